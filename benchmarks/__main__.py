@@ -5,7 +5,7 @@ import os
 import platform
 from importlib import import_module
 
-from peakmesh_protocol.command import use_one_thread
+from peakmesh_protocol.system.cli import use_one_thread
 
 ROWS = {
     "agent": "processes",

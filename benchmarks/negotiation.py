@@ -10,11 +10,11 @@ import numpy as np
 import peakmesh
 from benchmarks.fleets import Table, generate, variety
 from benchmarks.peers import EXAMPLES
-from peakmesh.central import central_total_kw
-from peakmesh.network import Network
-from peakmesh.replayer import Replay, replay_fleet
-from peakmesh.simulator import Simulator
-from peakmesh_agent.planner import Planner
+from peakmesh.results.central import central_total_kw
+from peakmesh.simulation.network import Network
+from peakmesh.simulation.replay import Replay, replay_fleet
+from peakmesh.simulation.simulator import Simulator
+from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_coordinator.graphs import Topology
 from peakmesh_protocol.messages import encode
 
@@ -43,7 +43,9 @@ def _warm_and_cold(title: str, source: object) -> Iterator[str]:
     with ProcessPoolExecutor(2) as pool:
         warm, cold = pool.map(_replay, [source] * 2, [True, False])
     fleet = peakmesh.load_fleet(source)
-    hindsight_kw = central_total_kw((m.model for m in fleet.members.values()), fleet.terms.goal)
+    hindsight_kw = central_total_kw(
+        (m.model for m in fleet.members.values()), fleet.shared.objective
+    )
     short = sum(bool(load.shortfall) for load in warm.plan.loads.values())
     yield (
         f"{title}, {len(fleet.names)} loads: peak {warm.plan.uncontrolled_peak_kw:.1f} kW "
@@ -74,7 +76,7 @@ def _traffic(count: int) -> tuple[int, float, float]:
     """Rounds, link delays until the last agent's plan is final, and bytes sent per agent."""
     fleet, sizes = peakmesh.load_fleet(generate(count)), []
     record = Simulator(
-        lambda name: Planner(name, fleet.members[name].model, fleet.terms),
+        lambda name: Planner(name, fleet.members[name].model, fleet.shared),
         fleet.neighbours,
         Network(delay_s=0.001),
         tap=lambda _sender, _receiver, message: sizes.append(len(encode(message)) + _FRAMING),

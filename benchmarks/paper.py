@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 import peakmesh
 from benchmarks.peers import EXAMPLES
-from peakmesh.central import central_total_kw
-from peakmesh.network import Network
-from peakmesh.simulator import Simulator
-from peakmesh_agent.planner import Planner
+from peakmesh.results.central import central_total_kw
+from peakmesh.simulation.network import Network
+from peakmesh.simulation.simulator import Simulator
+from peakmesh_agent.negotiation.planner import Planner
 
 
 @dataclass
@@ -29,7 +29,7 @@ def negotiate(fleet: peakmesh.Fleet) -> History:
     seen: dict[str, list] = {name: [] for name in fleet.names}
 
     def watched(name: str) -> Planner:
-        planner = Planner(name, fleet.members[name].model, fleet.terms)
+        planner = Planner(name, fleet.members[name].model, fleet.shared)
         planner.on_round = lambda _: seen[name].append(planner.trace())
         return planner
 
@@ -80,7 +80,7 @@ def main() -> None:
     options = parser.parse_args()
     fleet = peakmesh.load_fleet(EXAMPLES / "paper-20.toml")
     models = [member.model for member in fleet.members.values()]
-    best_kw = float(central_total_kw(models, fleet.terms.goal).max())
+    best_kw = float(central_total_kw(models, fleet.shared.objective).max())
     step = {"step_scale": options.step_scale, "step_decay": options.step_decay}
     runs = {
         "ddpm": negotiate(

@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 
 from peakmesh import Fleet
-from peakmesh.central import joint_problem
+from peakmesh.results.central import joint_problem
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -23,10 +23,10 @@ _DISROPT_HOME = ROOT / "out" / "disropt"
 
 def highs_centrally(fleet: Fleet, method: str, limit_s: float) -> tuple[float, float | None]:
     """Seconds for the whole fleet as one sparse LP, and its optimum unless time ran out."""
-    goal = fleet.terms.goal
-    problem = joint_problem((member.model for member in fleet.members.values()), goal)
+    objective = fleet.shared.objective
+    problem = joint_problem((member.model for member in fleet.members.values()), objective)
     rows = problem.rows()
-    upper = np.r_[rows.upper[: -goal.weight.size], -problem.program.base_kw]
+    upper = np.r_[rows.upper[: -objective.weight.size], -problem.program.base_kw]
     matrix = rows.sparse(problem.size).tocsr()
     highs = highspy.Highs()
     options = {"output_flag": False, "solver": method, "time_limit": float(limit_s)}

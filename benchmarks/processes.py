@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import peakmesh
 from benchmarks.bare import bare_round_s
 from benchmarks.peers import EXAMPLES, disropt
-from peakmesh.launcher import run_fleet
+from peakmesh.deploy.launcher import run_fleet
 
 
 def _round_s(fleet: peakmesh.Fleet, method: str) -> float:
@@ -36,7 +36,7 @@ def agent() -> Iterator[str]:
         "admm": _round_s(fleet, "admm"),
         "ddpm": _round_s(fleet, "ddpm"),
         "admm in the simulator": simulated_s,
-        "bare encrypted frames": bare_round_s(fleet.neighbours, 8 * fleet.terms.horizon.slots),
+        "bare encrypted frames": bare_round_s(fleet.neighbours, 8 * fleet.shared.horizon.slots),
     }.items():
         ratio = f", {peer['local_s'] / each_s:.1f} times less" if peer else ""
         yield f"{what}: {1e3 * each_s:.2f} ms of CPU per agent and round{ratio}"

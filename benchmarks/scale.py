@@ -11,8 +11,8 @@ from typing import Any
 import peakmesh
 from benchmarks.fleets import generate
 from benchmarks.peers import EXAMPLES, highs_centrally
-from peakmesh.network import Network
-from peakmesh.shards import simulate_fleet
+from peakmesh.simulation.network import Network
+from peakmesh.simulation.shards import simulate_fleet
 
 
 def _isolated(function: Callable[..., Any], *arguments: object) -> Any:

@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from peakmesh_protocol.command import exit_status, start_logging, use_one_thread
+from peakmesh_protocol.system.cli import exit_status, start_logging, use_one_thread
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -27,8 +27,8 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _run(paths: list[Path], supervised: bool) -> int:
-    from peakmesh_agent.config import read_config
     from peakmesh_agent.daemon import serve
+    from peakmesh_agent.runtime.config import read_config
 
     configs = [read_config(path) for path in paths]
     with ExitStack() as at_exit:

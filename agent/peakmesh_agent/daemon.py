@@ -6,20 +6,20 @@ from collections.abc import Coroutine
 from contextlib import ExitStack
 from typing import Any
 
-from peakmesh_agent.config import Config
-from peakmesh_agent.once import plan_once
-from peakmesh_agent.station import Station
+from peakmesh_agent.runtime.agent import AgentRuntime
+from peakmesh_agent.runtime.config import Config
+from peakmesh_agent.runtime.once import plan_once
 
 
-async def run_agent(station: Station, supervised: bool = False) -> None:
+async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
     """Each service is imported only if it is configured, and runs until it is cancelled."""
-    config, network = station.config, station.config.network
+    config, network = runtime.config, runtime.config.network
     services: list[asyncio.Task[None]] = []
     live = None
     if config.live:
-        from peakmesh_agent.live.loop import LiveAgent
+        from peakmesh_agent.runtime.live import LiveAgent
 
-        live = LiveAgent(station, config.live)
+        live = LiveAgent(runtime, config.live)
 
     def start(service: Coroutine[Any, Any, None]) -> None:
         services.append(group.create_task(service))
@@ -28,28 +28,28 @@ async def run_agent(station: Station, supervised: bool = False) -> None:
         if network.agent.http:
             from peakmesh_agent.monitoring.http import serve_http
 
-            start(serve_http(station, live))
+            start(serve_http(runtime, live))
         if network.observer:
             from peakmesh_agent.monitoring.feed import feed_observer
 
-            start(feed_observer(station, live))
+            start(feed_observer(runtime, live))
         if live and config.mqtt:
-            from peakmesh_agent.devices.link import serve_device
+            from peakmesh_agent.devices.mqtt.link import serve_device
 
-            start(serve_device(station, live))
+            start(serve_device(runtime, live))
         if network.coordinator:
-            from peakmesh_agent.bootstrap import Bootstrap
+            from peakmesh_agent.runtime.bootstrap import Bootstrap
 
-            start((bootstrap := Bootstrap(station)).follow())
+            start((bootstrap := Bootstrap(runtime)).follow())
             await bootstrap.joined()
         if live:
             await live.run()
         elif supervised:
-            from peakmesh_agent.supervised import plan_supervised
+            from peakmesh_agent.runtime.supervised import plan_supervised
 
-            await plan_supervised(station)
+            await plan_supervised(runtime)
         else:
-            await plan_once(station)
+            await plan_once(runtime)
         for service in services:
             service.cancel()
 
@@ -60,21 +60,21 @@ async def serve(configs: list[Config], at_exit: ExitStack, supervised: bool = Fa
     assert task is not None
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-    stations: list[Station] = []
+    runtimes: list[AgentRuntime] = []
     try:
         for config in configs:
-            stations.append(station := Station(config))
-            at_exit.callback(station.mesh.context.destroy)
-            names = ", ".join(sorted(station.mesh.dialers)) or "none"
-            station.log.info("listening on port %d; neighbours: %s", station.mesh.port, names)
+            runtimes.append(runtime := AgentRuntime(config))
+            at_exit.callback(runtime.mesh.context.destroy)
+            names = ", ".join(sorted(runtime.mesh.dialers)) or "none"
+            runtime.log.info("listening on port %d; neighbours: %s", runtime.mesh.port, names)
             for warning in config.warnings:
-                station.log.warning("%s", warning)
+                runtime.log.warning("%s", warning)
         async with asyncio.TaskGroup() as group:
-            for station in stations:
-                group.create_task(run_agent(station, supervised))
+            for runtime in runtimes:
+                group.create_task(run_agent(runtime, supervised))
     except asyncio.CancelledError:
         return False
     finally:
-        for station in stations:
-            station.mesh.close()
+        for runtime in runtimes:
+            runtime.mesh.close()
     return True

@@ -7,7 +7,7 @@ import resource
 import sys
 from pathlib import Path
 
-from peakmesh_protocol.command import exit_status, start_logging, use_one_thread
+from peakmesh_protocol.system.cli import exit_status, start_logging, use_one_thread
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -8,10 +8,10 @@ from typing import Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from peakmesh_coordinator.mending import mend
-from peakmesh_protocol.directory import Directory
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.messages import MAX_FRAME_BYTES, encode
-from peakmesh_protocol.peers import Address, Peer
+from peakmesh_protocol.transport.directory import Directory
+from peakmesh_protocol.transport.peers import Address, Peer
 from peakmesh_protocol.types import MAX_LOADS, Name, Strict
 
 _MAX_BYTES = 64 * 2**20

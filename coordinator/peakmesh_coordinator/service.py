@@ -7,12 +7,12 @@ import signal
 from pathlib import Path
 
 from peakmesh_coordinator.enrolment import Enrolment
-from peakmesh_protocol.complaints import Complaints
-from peakmesh_protocol.directory import Ask, digest
 from peakmesh_protocol.errors import InputError, PeerError
-from peakmesh_protocol.keys import read_secret
 from peakmesh_protocol.messages import decode
-from peakmesh_protocol.sockets import Context, Listener
+from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
+from peakmesh_protocol.transport.directory import Ask, digest
+from peakmesh_protocol.transport.keys import read_secret
+from peakmesh_protocol.transport.sockets import Context, Listener
 
 _LOOK_EVERY_S = 1.0
 log = logging.getLogger("peakmesh.coordinator")
@@ -21,11 +21,11 @@ log = logging.getLogger("peakmesh.coordinator")
 class Coordinator:
     def __init__(self, path: Path, context: Context) -> None:
         self._path, self._stamp = path, _stamp(path)
-        self._complaints = Complaints(log)
+        self._refusals = RateLimitedLog(log)
         enrolment = Enrolment(path)
         settings = enrolment.settings
         secret = read_secret(path.parent / settings.secret_key_file)
-        self._listener = Listener(context, settings.listen, secret, self._complaints, self._answer)
+        self._listener = Listener(context, settings.listen, secret, self._refusals, self._answer)
         log.info("listening on %s", settings.listen)
         self._enrol(enrolment)
 
@@ -50,7 +50,7 @@ class Coordinator:
         try:
             holds = decode(frame, Ask).holds
         except PeerError as error:
-            self._complaints.add(error.reason, name, f"refused a message from {name}: {error}")
+            self._refusals.add(error.reason, name, f"refused a message from {name}: {error}")
             return
         if holds is None or holds != self._told.get(name):
             answer = self._enrolment.answer(name)

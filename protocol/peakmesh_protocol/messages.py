@@ -61,7 +61,7 @@ class Part(Strict):
     height: Annotated[int, Field(ge=0, le=MAX_LOADS)] = 0
 
 
-class Steer(Strict):
+class Broadcast(Strict):
     """What the root has learnt from the sums, on its way down the tree."""
 
     judged: Count
@@ -85,7 +85,7 @@ class Update(Strict):
     root: Member
     parent: Member | None
     parts: Annotated[tuple[Part, ...], Field(max_length=MAX_PARTS)] = ()
-    steer: Steer | None = None
+    steer: Broadcast | None = None
 
 
 class Decision(Strict):

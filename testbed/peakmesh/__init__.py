@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from peakmesh.api import replay, run, simulate
-    from peakmesh.fleet import Fleet, load_fleet
-    from peakmesh.network import Fault, Network
-    from peakmesh_agent.plan import Plan
+    from peakmesh.fleet.file import Fleet, load_fleet
+    from peakmesh.simulation.network import Fault, Network
+    from peakmesh_agent.negotiation.plan import Plan
     from peakmesh_protocol.errors import InputError, RunError
 
 __all__ = [
@@ -29,9 +29,9 @@ __all__ = [
 # Loaded on first use, as an agent with a plug-in imports this package too.
 _HOMES = {
     "peakmesh.api": ("replay", "run", "simulate"),
-    "peakmesh.fleet": ("Fleet", "load_fleet"),
-    "peakmesh.network": ("Fault", "Network"),
-    "peakmesh_agent.plan": ("Plan",),
+    "peakmesh.fleet.file": ("Fleet", "load_fleet"),
+    "peakmesh.simulation.network": ("Fault", "Network"),
+    "peakmesh_agent.negotiation.plan": ("Plan",),
     "peakmesh_protocol.errors": ("InputError", "RunError"),
 }
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from peakmesh.fleet import Fleet, load_fleet
-from peakmesh.network import Network
-from peakmesh.output import check_folder, write_output
-from peakmesh.record import Record
-from peakmesh.replayer import Replay, replay_fleet
-from peakmesh_agent.plan import Plan
+from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.results.output import check_folder, write_output
+from peakmesh.results.record import Record
+from peakmesh.simulation.network import Network
+from peakmesh.simulation.replay import Replay, replay_fleet
+from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.types import Vector
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -34,7 +34,7 @@ def simulate(
     report: bool = True,
 ) -> Plan:
     """Plans on an in-memory network. Files are written only if `out` names a folder."""
-    from peakmesh.shards import simulate_fleet
+    from peakmesh.simulation.shards import simulate_fleet
 
     ready = as_fleet(fleet).with_solver(method=method, max_rounds=max_rounds, tolerance=tolerance)
     return _plan(
@@ -53,7 +53,7 @@ def run(
     report: bool = True,
 ) -> Plan:
     """Plans with a real process for each load."""
-    from peakmesh.launcher import run_fleet
+    from peakmesh.deploy.launcher import run_fleet
 
     ready = as_fleet(fleet).with_solver(method=method, max_rounds=max_rounds, tolerance=tolerance)
     return _plan(ready, lambda: run_fleet(ready, trace=trace), out, trace, report)
@@ -83,7 +83,7 @@ def publish(
 ) -> tuple[Plan, list[Path]]:
     plans, page = record.fleet_plans(fleet), None
     if report:
-        from peakmesh.report import render_report
+        from peakmesh.ui.report import render_report
 
         central_kw = reference_kw(fleet, plans[0])
         page = render_report(fleet, plans[0], progress=record.progress, central_kw=central_kw)
@@ -96,7 +96,7 @@ def publish_replay(
     """Also returns the total that hindsight would have planned."""
     central_kw, page = reference_kw(fleet, replayed.plan), None
     if report:
-        from peakmesh.report import render_report
+        from peakmesh.ui.report import render_report
 
         page = render_report(fleet, replayed.plan, replans=replayed.rounds, central_kw=central_kw)
     return central_kw, write_output(folder, [replayed.plan], page)
@@ -107,9 +107,9 @@ def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
     models = [fleet.members[name].model for name in plan.loads]
     if sum(model.program.size for model in models) > _CENTRAL_VARIABLES:
         return None
-    from peakmesh.central import central_total_kw
+    from peakmesh.results.central import central_total_kw
 
-    return central_total_kw(models, fleet.terms.goal)
+    return central_total_kw(models, fleet.shared.objective)
 
 
 def _plan(

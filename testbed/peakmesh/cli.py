@@ -5,7 +5,7 @@ import os
 import sys
 from importlib import import_module
 
-from peakmesh_protocol.command import exit_status, use_one_thread
+from peakmesh_protocol.system.cli import exit_status, use_one_thread
 
 # Each is a module of peakmesh.commands with `configure(parser)` and `execute(options)`.
 COMMANDS = {

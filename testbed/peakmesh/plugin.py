@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peakmesh_agent.horizon import Horizon, Moment
+from peakmesh_agent.config.tables import suggest
 from peakmesh_agent.loads.base import Load, Model, Sensor
 from peakmesh_agent.loads.kinds import BUILT_IN, read_load
-from peakmesh_agent.series import Context, Number, Power, Temperature
-from peakmesh_agent.tables import suggest
+from peakmesh_agent.timeseries.horizon import Horizon, Moment
+from peakmesh_agent.timeseries.series import Context, Number, Power, Temperature
 from peakmesh_protocol.types import Vector
 
 __all__ = [

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 
-from peakmesh.fleet import load_fleet
+from peakmesh.fleet.file import load_fleet
 from support.tools import ROOT
 
 pytestmark = pytest.mark.timeout(1800)  # The first test also makes the images.

@@ -5,9 +5,9 @@ import shutil
 import numpy as np
 import pytest
 
-from peakmesh.central import central_total_kw
-from peakmesh.fleet import load_fleet
-from peakmesh_agent.plan import Plan
+from peakmesh.fleet.file import load_fleet
+from peakmesh.results.central import central_total_kw
+from peakmesh_agent.negotiation.plan import Plan
 from support import fleets
 from support.tools import EXAMPLES, ROOT, peakmesh
 
@@ -31,10 +31,10 @@ def assert_optimal(path, fleet, missing=()):
     assert plan.loads.keys() == models.keys()
     assert not any(load.shortfall for load in plan.loads.values())
     peak_kw = np.sum([load.power_kw for load in plan.loads.values()], axis=0).max()
-    best_kw = central_total_kw(models.values(), fleet.terms.goal).max()
+    best_kw = central_total_kw(models.values(), fleet.shared.objective).max()
     assert plan.peak_kw == pytest.approx(peak_kw)
     assert plan.peak_lower_bound_kw - 1e-5 <= best_kw <= peak_kw + 1e-5
-    assert peak_kw - plan.peak_lower_bound_kw <= fleet.terms.solver.tolerance * peak_kw + 1e-5
+    assert peak_kw - plan.peak_lower_bound_kw <= fleet.shared.solver.tolerance * peak_kw + 1e-5
 
 
 def test_the_root_file_makes_keys_and_an_optimal_plan(project, checkout):

@@ -10,15 +10,15 @@ import msgpack
 import pytest
 
 import peakmesh
-from peakmesh.watch.config import read_observer
-from peakmesh_agent.bootstrap import Cache
-from peakmesh_agent.config import read_config
-from peakmesh_agent.live.pilot import LiveState
-from peakmesh_agent.once import Pledge
-from peakmesh_agent.store import StateFile
+from peakmesh.ui.live_page.config import read_observer
+from peakmesh_agent.control.controller import LiveState
+from peakmesh_agent.runtime.bootstrap import Cache
+from peakmesh_agent.runtime.config import read_config
+from peakmesh_agent.runtime.once import PreparedPlan
+from peakmesh_agent.runtime.state_files import StateFile
 from peakmesh_coordinator.enrolment import Enrolment
-from peakmesh_protocol.keys import public_key, read_secret
 from peakmesh_protocol.messages import Message, decode, encode
+from peakmesh_protocol.transport.keys import public_key, read_secret
 
 FIRST = Path(__file__).with_name("1")
 NAMES = ["site", "pv", "room", "tank", "car", "battery"]
@@ -61,7 +61,7 @@ def test_configs_open_and_agree_with_their_fleet_and_each_other():
     assert config.load.model_dump() == tank.load.model_dump()
     assert (config.live, config.mqtt) == (fleet.live, fleet.mqtt)
     assert config.device == tank.placement.device
-    assert config.terms.settings == fleet.terms.settings
+    assert config.shared.settings == fleet.shared.settings
 
     enrolled = Enrolment(FIRST / "coordinator.toml").names
     assert [*enrolled.values()] == config.network.roster == NAMES
@@ -80,7 +80,7 @@ def test_a_secret_key_opens(tmp_path):
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        ("pledge.json", Pledge),
+        ("pledge.json", PreparedPlan),
         ("topology.json", Cache),
         ("live-car.json", LiveState),
         ("live-site.json", LiveState),

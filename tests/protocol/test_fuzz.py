@@ -11,10 +11,10 @@ import msgpack
 import numpy as np
 import pytest
 
-from peakmesh.fleet import load_fleet
-from peakmesh.network import Fault, Network
-from peakmesh.simulator import Simulator
-from peakmesh_agent.planner import Planner
+from peakmesh.fleet.file import load_fleet
+from peakmesh.simulation.network import Fault, Network
+from peakmesh.simulation.simulator import Simulator
+from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.messages import MAX_FRAME_BYTES, Message, decode, encode
 from support.fleets import battery, car, fleet, room
@@ -145,10 +145,10 @@ def run_with_a_liar(seed):
     )
     table |= dice.choice([{}, {"tariff": TARIFF}, {"tariff": TARIFF | {"site_limit_kw": 2}}])
     ready, oracle = load_fleet(table), Oracle(table)
-    terms = replace(ready.terms, live=dice.random() < 0.3)
+    shared = replace(ready.shared, live=dice.random() < 0.3)
     simulator = Lying(
         dice,
-        lambda name: Planner(name, ready.members[name].model, terms),
+        lambda name: Planner(name, ready.members[name].model, shared),
         ready.neighbours,
         Network(delay_s=0.05),
     )

@@ -6,8 +6,8 @@ from datetime import timedelta
 import msgpack
 import pytest
 
-from peakmesh.fleet import load_fleet
-from peakmesh_agent.planner import Planner
+from peakmesh.fleet.file import load_fleet
+from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.membership import MAX_RETURNS
 from peakmesh_protocol.messages import Adopt, Close, Message, Update, decode, encode
@@ -33,7 +33,7 @@ class Line:
 
     def start(self, name, fleet=None, **options):
         fleet = fleet or self.fleet
-        self.planners[name] = Planner(name, fleet.members[name].model, fleet.terms)
+        self.planners[name] = Planner(name, fleet.members[name].model, fleet.shared)
         self.nodes[name] = self.planners[name].node(fleet.neighbours[name], self.now_s, **options)
 
     def deliver(self, receiver, message):

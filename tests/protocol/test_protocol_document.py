@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from peakmesh.fleet import load_fleet
+from peakmesh.fleet.file import load_fleet
 from peakmesh_protocol import messages
 from support.fleets import car, fleet
 from support.tools import ROOT
@@ -18,7 +18,8 @@ def documented_fields():
 
 
 @pytest.mark.parametrize(
-    "name", ["Message", "Open", "Update", "Part", "Steer", "Adopt", "Decision", "Close", "Hello"]
+    "name",
+    ["Message", "Open", "Update", "Part", "Broadcast", "Adopt", "Decision", "Close", "Hello"],
 )
 def test_each_message_has_a_table_of_exactly_its_fields(name):
     fields = getattr(messages, name).model_fields
@@ -27,7 +28,7 @@ def test_each_message_has_a_table_of_exactly_its_fields(name):
 
 
 def test_the_settings_and_limits_are_those_of_the_code():
-    settings = load_fleet(fleet(car(), tariff={"price_per_kwh": 1})).terms.settings
+    settings = load_fleet(fleet(car(), tariff={"price_per_kwh": 1})).shared.settings
     assert {*re.findall(r"`((?:horizon|solver|tariff)\.\w+|mode)`", TEXT)} == settings.keys()
     assert f"{messages.MAX_FRAME_BYTES:,} bytes" in TEXT
     assert f"Version {messages.VERSION}," in TEXT

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 import zmq
 
-from peakmesh_agent.once import plan_once
-from peakmesh_agent.planner import Planner
+from peakmesh_agent.negotiation.planner import Planner
+from peakmesh_agent.runtime.once import plan_once
 from peakmesh_protocol.errors import InputError, RunError
-from peakmesh_protocol.keys import keep_secret, new_secret, public_key, read_secret
-from peakmesh_protocol.mesh import Mesh
 from peakmesh_protocol.messages import MAX_FRAME_BYTES, Close, Message, Update, encode
+from peakmesh_protocol.transport.keys import keep_secret, new_secret, public_key, read_secret
+from peakmesh_protocol.transport.mesh import Mesh
 from support.fleets import car, fleet, room
 from support.loopback import PATIENCE_S, on_loopback, until
 
@@ -59,7 +59,7 @@ def logged(caplog, name, text):
 async def test_a_stranger_is_refused_even_with_our_public_key(net, caplog):
     a, b = pair(net)
     try_sending(net.dealer("a", secret := new_secret()), encode(note("b", epoch=7)))
-    await until(lambda: a.complaints.counts["stranger"])
+    await until(lambda: a.refusals.counts["stranger"])
     assert logged(caplog, "a", f"its key {public_key(secret)} is not among those that we admit")
     assert await hears_b(a, b) == {("b", "b", 0)}
 
@@ -72,7 +72,7 @@ async def test_plain_text_is_refused(net):
     ready, frame = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER", encode(note("b", epoch=7))
     client = net.enter_context(socket.create_connection(("127.0.0.1", a.port)))
     client.sendall(greeting + bytes([4, len(ready)]) + ready + bytes([0, len(frame)]) + frame)
-    await until(lambda: a.complaints.counts["handshake"])
+    await until(lambda: a.refusals.counts["handshake"])
     assert await hears_b(a, b) == {("b", "b", 0)}
 
 
@@ -96,7 +96,7 @@ async def test_a_removed_key_is_not_heard_on_its_open_connection(net, caplog):
     a, b = pair(net)
     await hears_b(a, b)
     a.connect([])
-    await until(lambda: a.complaints.counts["stranger"], lambda: b.send([("a", note("b"))]))
+    await until(lambda: a.refusals.counts["stranger"], lambda: b.send([("a", note("b"))]))
     assert logged(caplog, "a", "a key that was removed")
     assert a.take() == []
 
@@ -126,7 +126,7 @@ async def test_with_no_authenticator_nobody_gets_in(net, _, monkeypatch):
     a.connect([net.peers["b"]])
     b.connect([net.peers["a"]])
     b.send([("a", note("b"))])
-    await until(lambda: b.complaints.counts["handshake"])
+    await until(lambda: b.refusals.counts["handshake"])
     assert (a.take(), b.dialers["a"].connected) == ([], False)
 
 
@@ -160,7 +160,7 @@ async def test_frames_are_bounded(net):
     dealer = net.dealer("a", net.secrets["b"])
     dealer.send_multipart([encode(note("b", epoch=7))] * 2)
     dealer.send(bytes(MAX_FRAME_BYTES + 1))
-    await until(lambda: a.complaints.counts["oversized"], lambda: a.take() and pytest.fail("heard"))
+    await until(lambda: a.refusals.counts["oversized"], lambda: a.take() and pytest.fail("heard"))
 
     # Still larger, and the connection is cut before the frame is read.
     monitor = net.enter_context(dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED))
@@ -168,7 +168,7 @@ async def test_frames_are_bounded(net):
     await until(lambda: monitor.poll(0))
     dealer.disable_monitor()
     assert await hears_b(a, b) == {("b", "b", 0)}
-    assert (a.complaints.counts["malformed"], a.complaints.counts["oversized"]) == (1, 1)
+    assert (a.refusals.counts["malformed"], a.refusals.counts["oversized"]) == (1, 1)
 
 
 @on_loopback
@@ -179,9 +179,9 @@ async def test_a_flood_neither_piles_up_nor_crowds_out_another_neighbour(net, ca
     for _ in range(500):
         dealer.send(b"junk")
     b.send([("a", note("b", epoch=1))])
-    await until(lambda: a.complaints.counts["overflow"] >= 500 - 16)
+    await until(lambda: a.refusals.counts["overflow"] >= 500 - 16)
     await until(lambda: ("b", note("b", epoch=1)) in a.take())
-    assert a.complaints.counts["malformed"] == 16
+    assert a.refusals.counts["malformed"] == 16
     assert caplog.text.count("refused a message from c") == 1
 
 
@@ -203,10 +203,10 @@ async def test_a_port_in_use_is_explained(net):
 @on_loopback
 async def test_an_agent_counts_what_a_neighbour_gets_wrong_and_finishes_its_plan(net):
     table = fleet(car("a", 0, 4), room("b"), slots=4, solver={"peer_timeout_s": PATIENCE_S})
-    a, b = net.station(table, "a"), net.station(table, "b")
+    a, b = net.runtime(table, "a"), net.runtime(table, "b")
     a.mesh.connect([net.peers["b"]])
     b.mesh.connect([net.peers["a"]])
-    planner = Planner("b", b.config.model, b.config.terms)
+    planner = Planner("b", b.config.model, b.config.shared)
     node = planner.node(["a"], asyncio.get_running_loop().time())
     [(_, opening)] = node.outbox
 

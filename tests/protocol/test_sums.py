@@ -39,12 +39,12 @@ def run_rounds(graph, trees, rounds):
 
 
 def test_masks_cancel_in_the_total_and_nowhere_before():
-    terms = {"a": np.array([1.5, -2]), "b": np.array([0.25, 1e8]), "c": np.array([0.0, -7])}
+    shared = {"a": np.array([1.5, -2]), "b": np.array([0.25, 1e8]), "c": np.array([0.0, -7])}
     masks = masks_of(nx.path_graph("abc"))
-    hidden = {name: masks[name].hide("check 4", term) for name, term in terms.items()}
+    hidden = {name: masks[name].hide("check 4", term) for name, term in shared.items()}
     assert reveal(sum(hidden.values())).tolist() == [1.75, 1e8 - 9]
     for names in ("a", "b", "c", "ab", "bc", "ac"):
-        error = reveal(sum(hidden[name] for name in names)) - sum(terms[name] for name in names)
+        error = reveal(sum(hidden[name] for name in names)) - sum(shared[name] for name in names)
         assert np.abs(error).min() > 1000
 
 
@@ -72,14 +72,14 @@ def test_a_sum_completes_once_at_the_least_name_over_shortest_paths(seed):
         dice.randint(5, 14), dice.choice([2, 4]), 0.4, seed=seed
     )
     graph = nx.relabel_nodes(graph, dict(enumerate(dice.sample("abcdefghijklmn", len(graph)))))
-    trees, terms = trees_of(graph), {name: dice.uniform(-9, 9) for name in graph}
+    trees, shared = trees_of(graph), {name: dice.uniform(-9, 9) for name in graph}
     for name, tree in trees.items():
-        tree.contribute("census", 0, np.array([terms[name]]))
+        tree.contribute("census", 0, np.array([shared[name]]))
     [(root, total)] = run_rounds(graph, trees, 3 * len(graph))
     depths = nx.shortest_path_length(graph, root)
     assert root == min(graph)
     assert (sorted(total.members), total.height) == (sorted(graph), max(depths.values()))
-    assert total.values[0] == pytest.approx(sum(terms.values()), abs=len(graph) * RESOLUTION)
+    assert total.values[0] == pytest.approx(sum(shared.values()), abs=len(graph) * RESOLUTION)
     for name in graph.nodes - {root}:
         assert depths[trees[name].parent] == depths[name] - 1
         assert name in trees[trees[name].parent].children

@@ -8,8 +8,8 @@ import sys
 import time
 from collections import Counter
 
-from peakmesh.fleet import load_fleet
-from peakmesh.network import Fault
+from peakmesh.fleet.file import load_fleet
+from peakmesh.simulation.network import Fault
 from support.fleets import random_fleet
 from support.oracle import Oracle
 from support.trial import Trial

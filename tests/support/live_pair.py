@@ -7,11 +7,11 @@ import sys
 import time
 from pathlib import Path
 
-from peakmesh_agent.config import read_config
-from peakmesh_agent.live.loop import LiveAgent
-from peakmesh_agent.station import Station
-from peakmesh_protocol.keys import keep_secret, public_key
-from peakmesh_protocol.peers import Peer
+from peakmesh_agent.runtime.agent import AgentRuntime
+from peakmesh_agent.runtime.config import read_config
+from peakmesh_agent.runtime.live import LiveAgent
+from peakmesh_protocol.transport.keys import keep_secret, public_key
+from peakmesh_protocol.transport.peers import Peer
 from support.fleets import fleet, room, write
 
 
@@ -24,21 +24,21 @@ def configure(folder, load, **live):
 
 async def linked_pair(tmp_path, **live):
     configs = [read_config(configure(tmp_path / n, room(n), **live)) for n in "ab"]
-    stations = [Station(config) for config in configs]
-    for station, other in (stations, stations[::-1]):
+    runtimes = [AgentRuntime(config) for config in configs]
+    for runtime, other in (runtimes, runtimes[::-1]):
         address, key = f"127.0.0.1:{other.mesh.port}", public_key(other.secret)
-        station.rewire([Peer(name=other.config.name, address=address, public_key=key)], "ab")
-    return stations, [LiveAgent(station, station.config.live) for station in stations]
+        runtime.rewire([Peer(name=other.config.name, address=address, public_key=key)], "ab")
+    return runtimes, [LiveAgent(runtime, runtime.config.live) for runtime in runtimes]
 
 
-def close(stations):
-    for station in stations:
-        station.mesh.close()
-        station.mesh.context.destroy()
+def close(runtimes):
+    for runtime in runtimes:
+        runtime.mesh.close()
+        runtime.mesh.context.destroy()
 
 
 async def soak(folder):
-    stations, agents = await linked_pair(folder, window_slots=3)
+    runtimes, agents = await linked_pair(folder, window_slots=3)
     first, samples = int(time.time() // 3600) + 2, []
     for slot in range(first, first + 1000):
         await asyncio.gather(*(agent.replan(slot) for agent in agents))
@@ -48,9 +48,9 @@ async def soak(folder):
             stored = [path.stat().st_size for path in folder.glob("*/state/*")]
             descriptors = len(list(Path("/proc/self/fd").iterdir()))
             samples.append((len(gc.get_objects()), pages, descriptors, len(stored), sum(stored)))
-    assert [station.plans for station in stations] == [1000, 1000]
-    assert agents[0].pilot.setpoint(slot * 3600).source == "fleet"
-    close(stations)
+    assert [runtime.plans for runtime in runtimes] == [1000, 1000]
+    assert agents[0].controller.setpoint(slot * 3600).source == "fleet"
+    close(runtimes)
     return samples
 
 

@@ -6,13 +6,13 @@ from contextlib import ExitStack
 
 import zmq
 
-from peakmesh.configs import agent_table
-from peakmesh.fleet import load_fleet
-from peakmesh_agent.config import read_config
-from peakmesh_agent.station import Station
-from peakmesh_protocol.keys import keep_secret, new_secret, public_key
-from peakmesh_protocol.mesh import Mesh
-from peakmesh_protocol.peers import Peer
+from peakmesh.fleet.agent_tables import agent_table
+from peakmesh.fleet.file import load_fleet
+from peakmesh_agent.runtime.agent import AgentRuntime
+from peakmesh_agent.runtime.config import read_config
+from peakmesh_protocol.transport.keys import keep_secret, new_secret, public_key
+from peakmesh_protocol.transport.mesh import Mesh
+from peakmesh_protocol.transport.peers import Peer
 from support.fleets import write
 
 PATIENCE_S = 120  # Reached only by a failing test.
@@ -37,7 +37,7 @@ class Loopback(ExitStack):
         secret = new_secret()
         return self._enrol(name, secret, Mesh("127.0.0.1:0", secret, logging.getLogger(name), 2))
 
-    def station(self, table, name):
+    def runtime(self, table, name):
         """Called again with the same name, it is a restart: the folder and the key stay."""
         fleet, folder = load_fleet(table), self.folder / name
         folder.mkdir(exist_ok=True)
@@ -46,9 +46,9 @@ class Loopback(ExitStack):
             "agent": {"bind": "127.0.0.1:0"},
         }
         secret = keep_secret(folder / "secret.key")
-        station = Station(read_config(write(config, folder / "agent.toml")))
-        self._enrol(name, secret, station.mesh)
-        return station
+        runtime = AgentRuntime(read_config(write(config, folder / "agent.toml")))
+        self._enrol(name, secret, runtime.mesh)
+        return runtime
 
     def dealer(self, to, secret):
         """A bare socket to one of our peers."""

@@ -5,10 +5,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from peakmesh.fleet import load_fleet
-from peakmesh.network import Network
-from peakmesh.simulator import Simulator
-from peakmesh_agent.planner import Planner
+from peakmesh.fleet.file import load_fleet
+from peakmesh.simulation.network import Network
+from peakmesh.simulation.simulator import Simulator
+from peakmesh_agent.negotiation.planner import Planner
 from support.oracle import Oracle
 
 SLACK = 1e-5  # kW, kWh or °C
@@ -24,13 +24,13 @@ class Trial:
         network = Network(faults=faults, **conditions)
         network.check(self.fleet.neighbours)
         self._simulator = Simulator(self._planner, self.fleet.neighbours, network, tap=tap)
-        solver = self.fleet.terms.solver
+        solver = self.fleet.shared.solver
         healed_s = max((f.at_s + f.for_s for f in faults if f.for_s < math.inf), default=0)
         self.record = self._simulator.run(healed_s + solver.deadline_s + 6 * solver.peer_timeout_s)
         self.plans = {name: self.record.plans[name] for name in self.record.finished}
 
     def _planner(self, name):
-        planner = Planner(name, self.fleet.members[name].model, self.fleet.terms)
+        planner = Planner(name, self.fleet.members[name].model, self.fleet.shared)
         adopt = planner.adopt
 
         def watched(decision):
@@ -98,7 +98,7 @@ class Trial:
         if bound is not None:
             checks[f"the bound {bound} is above {optimum}"] = bound <= optimum + SLACK
         if plan.status == "optimal":
-            allowed = self.fleet.terms.solver.tolerance * max(abs(value), 1) + SLACK
+            allowed = self.fleet.shared.solver.tolerance * max(abs(value), 1) + SLACK
             checks[f"{bound} does not prove {value}"] = (
                 bound is not None and value - bound <= allowed
             )

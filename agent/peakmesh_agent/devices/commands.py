@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from string import Template
 
-from peakmesh_agent.devices.cycling import Cycler, phase_of
-from peakmesh_agent.devices.settings import Command
-from peakmesh_agent.live.pilot import Setpoint
+from peakmesh_agent.config.device import CommandFormat
+from peakmesh_agent.control.controller import Setpoint
+from peakmesh_agent.devices.switching import Cycler, phase_of
 
 _GRACE = 0.1  # Of a slot. A command outlives its slot by this, so that a late one leaves no gap.
 _REPEAT_S = 60
@@ -21,7 +21,7 @@ def iso_time(time_s: float) -> str:
 
 
 @dataclass(frozen=True)
-class Order:
+class Command:
     """With no power, the device is released to its own control."""
 
     power_kw: float | None = None
@@ -31,18 +31,20 @@ class Order:
 class Commander:
     """A driver asks what is `due` many times a slot, and says when the broker has taken it."""
 
-    def __init__(self, name: str, command: Command, slot_s: float, cycler: Cycler | None) -> None:
+    def __init__(
+        self, name: str, command: CommandFormat, slot_s: float, cycler: Cycler | None
+    ) -> None:
         self._name, self._command, self._slot_s, self._cycler = name, command, slot_s, cycler
-        self._order: Order | None = None
+        self._order: Command | None = None
         self._first_s: float | None = None
-        self._sent: Order | None = None
+        self._sent: Command | None = None
         self._sent_s = -math.inf
 
     @property
     def parting(self) -> str | None:
         """What to send if the agent stops now: a release, unless the command expires by itself."""
         command = self._command
-        if self._order in (None, Order()) or not (last := command.payload):
+        if self._order in (None, Command()) or not (last := command.payload):
             return None
         expiring = "expires_in_s" in Template(command.payload_off or last).get_identifiers()
         return None if expiring else command.payload_release or None
@@ -68,7 +70,7 @@ class Commander:
 
     def _decide(
         self, setpoint: Setpoint | None, now_s: float, opted_out: bool, roster: Sequence[str]
-    ) -> Order | None:
+    ) -> Command | None:
         """None while the device is to be left as it is."""
         order, cycler = self._order, self._cycler
         self._first_s = now_s if self._first_s is None else self._first_s
@@ -76,19 +78,19 @@ class Commander:
             power_kw = setpoint.power_kw
             if cycler:
                 power_kw = cycler.step(setpoint, now_s, phase_of(self._name, roster))
-            return Order(power_kw, setpoint.end_s + _GRACE * self._slot_s)
+            return Command(power_kw, setpoint.end_s + _GRACE * self._slot_s)
         if order is None:  # A restart neither interrupts a command nor overrules an owner.
             overdue = abs(now_s - self._first_s) > _PATIENCE * self._slot_s
-            return Order() if overdue and not opted_out and not setpoint else None
+            return Command() if overdue and not opted_out and not setpoint else None
         late = setpoint is None and not opted_out
         resting = cycler and not cycler.power_kw and cycler.held(now_s)
         if (late or resting) and 0 < order.expires_s - now_s <= 2 * self._slot_s:
             return order
         if cycler:
             cycler.release()
-        return Order()
+        return Command()
 
-    def _payload(self, order: Order, now_s: float) -> str | None:
+    def _payload(self, order: Command, now_s: float) -> str | None:
         command, power_kw = self._command, order.power_kw
         if power_kw is None:
             if command.payload:

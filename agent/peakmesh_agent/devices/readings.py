@@ -9,8 +9,8 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from peakmesh_agent.devices.settings import Device, Reading
-from peakmesh_agent.devices.topics import Topics
+from peakmesh_agent.config.device import Device, SignalSource
+from peakmesh_agent.devices.mqtt.topics import Topics
 
 _MAX_BYTES = 2**16
 _UNAVAILABLE = ("unavailable", "unknown", "offline", "none", "null")
@@ -40,10 +40,10 @@ class Reader:
     ) -> None:
         self._device, self._zone = device, zone
         self._measured_s: dict[str, float] = {}  # When each topic's last message was made.
-        self.by_topic: dict[str, dict[str, Reading]] = {}
+        self.by_topic: dict[str, dict[str, SignalSource]] = {}
         # A plug comes first: the need and the departure beside it belong to the new stay.
         for signal in sorted(signals, key=lambda signal: signal != "plugged"):
-            reading = device.read.get(signal, Reading())
+            reading = device.read.get(signal, SignalSource())
             self.by_topic.setdefault(topics.of(signal), {})[signal] = reading
 
     def read(
@@ -83,7 +83,7 @@ class Reader:
         self._measured_s[topic] = measured_s
         return None
 
-    def _number(self, signal: str, raw: Any, reading: Reading, now_s: float) -> float | None:
+    def _number(self, signal: str, raw: Any, reading: SignalSource, now_s: float) -> float | None:
         if reading.on or signal == "plugged":
             word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
             for meaning, words in enumerate([reading.off or _OFF, reading.on or _ON]):
@@ -118,7 +118,7 @@ def _parse(payload: bytes) -> Any:
         return text
 
 
-def _pick(document: Any, readings: dict[str, Reading]) -> dict[str, Any]:
+def _pick(document: Any, readings: dict[str, SignalSource]) -> dict[str, Any]:
     """Devices send only what has changed, so some of a topic's signals may be absent."""
     if isinstance(document, dict | list):
         found = {key: _at(document, each.path or [key]) for key, each in readings.items()}

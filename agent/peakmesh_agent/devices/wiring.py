@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 
-from peakmesh_agent.devices.cycling import Cycler
-from peakmesh_agent.devices.settings import Device
-from peakmesh_agent.devices.topics import Topics
+from peakmesh_agent.config.device import Device
+from peakmesh_agent.config.tables import suggest
+from peakmesh_agent.devices.mqtt.topics import Topics
+from peakmesh_agent.devices.switching import Cycler
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.ev import Ev
-from peakmesh_agent.tables import suggest
 from peakmesh_protocol.errors import InputError
 
 

@@ -7,9 +7,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
-from peakmesh_agent.program import Program
-from peakmesh_agent.series import LARGEST
+from peakmesh_agent.problem.program import Program
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import LARGEST
 from peakmesh_protocol.types import Name, Strict, Vector
 
 Amount = Annotated[float, Field(ge=0, le=LARGEST)]

@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import Amount, Load, Sensor
 from peakmesh_agent.loads.storage import Storage
+from peakmesh_agent.timeseries.horizon import Horizon
 
 
 class Battery(Load):

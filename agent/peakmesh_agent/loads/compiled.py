@@ -10,7 +10,7 @@ import numpy as np
 from peakmesh_agent.loads.base import Model, Schedule, Shortfall
 from peakmesh_agent.loads.constraints import check_state_name, check_unit
 from peakmesh_agent.loads.feasible import minimiser, nearest
-from peakmesh_agent.program import Cones, Program, Rows
+from peakmesh_agent.problem.program import Cones, Program, Rows
 from peakmesh_protocol.types import Vector
 
 _TOLERANCE = 1e-6  # Of the largest variable.

@@ -8,11 +8,11 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import check_order
 from peakmesh_agent.loads.curve import Signed
-from peakmesh_agent.program import Rows
-from peakmesh_agent.series import Number, Series
+from peakmesh_agent.problem.program import Rows
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Number, Series
 from peakmesh_protocol.types import Strict, Vector
 
 _TAKEN = ("power_kw", "shortfall", "states")
@@ -76,7 +76,7 @@ def _band(low: Series | None, high: Series | None, horizon: Horizon) -> tuple[Ve
     return band
 
 
-class Total(_Constraint):
+class TotalConstraint(_Constraint):
     """Limits Σ weight · x · Δ over the horizon, where Δ is the slot in hours."""
 
     kind: Literal["total"]
@@ -140,4 +140,4 @@ class Ramp(_Constraint):
         return Limit(rows, offset)
 
 
-Constraint = Annotated[Total | RunningTotal | Ramp, Field(discriminator="kind")]
+Constraint = Annotated[TotalConstraint | RunningTotal | Ramp, Field(discriminator="kind")]

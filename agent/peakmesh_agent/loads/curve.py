@@ -7,8 +7,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from peakmesh_agent.horizon import Horizon
-from peakmesh_agent.series import LARGEST, Number, Power, Series
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import LARGEST, Number, Power, Series
 from peakmesh_protocol.types import Strict, Vector
 
 Signed = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import Load, Model, Schedule, Shortfall, check_order
 from peakmesh_agent.loads.constraints import Constraint, Limit, RunningTotal
 from peakmesh_agent.loads.curve import Curve, Pieces
 from peakmesh_agent.loads.feasible import closest, extended, nearest, restricted
-from peakmesh_agent.program import Cones, Program, Rows
-from peakmesh_agent.series import Number, Series
+from peakmesh_agent.problem.program import Cones, Program, Rows
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Number, Series
 from peakmesh_protocol.types import Vector
 
 MAX_TERMS = 100_000  # Slots × pieces × constraints.
@@ -57,8 +57,10 @@ class Custom(Load):
                 if name in (*states, "decision"):
                     raise ValueError(f"constraint.{number}.name {name!r} is taken: choose another")
                 states[name] = limits[-1]
-        habit = self.uncontrolled.on(horizon).clip(least, most) if self.uncontrolled else None
-        return Decisions(pieces, limits, units, states, habit)
+        baseline_level = (
+            self.uncontrolled.on(horizon).clip(least, most) if self.uncontrolled else None
+        )
+        return Decisions(pieces, limits, units, states, baseline_level)
 
 
 class Decisions(Model):
@@ -73,7 +75,7 @@ class Decisions(Model):
         limits: list[Limit],
         units: list[str],
         states: dict[str, Limit],
-        habit: Vector | None,
+        baseline_level: Vector | None,
     ) -> None:
         self._pieces, self._states, self._span = pieces, states, pieces.width.sum(axis=0)
         count, slots = pieces.width.shape
@@ -95,7 +97,7 @@ class Decisions(Model):
             raise ValueError(_UNSOLVABLE)
         self._fallback = self._decision(start)
         start[: count * slots] = pieces.fill(self._fallback).ravel() * self._rate  # Flattest first.
-        self._habit = self._fallback if habit is None else habit
+        self._baseline_level = self._fallback if baseline_level is None else baseline_level
         self._allowed: list[tuple[Limit, float]] = []
         self._shortfall = None
         for limit, unit in zip(limits, units, strict=True):
@@ -115,7 +117,7 @@ class Decisions(Model):
         return Schedule(power_kw, {"decision": decision, **states}, self._shortfall)
 
     def uncontrolled_kw(self) -> Vector:
-        return self._pieces.power_kw(self._habit)
+        return self._pieces.power_kw(self._baseline_level)
 
     def start(self) -> Vector:
         return self._start

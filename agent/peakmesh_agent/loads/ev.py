@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon, Moment
 from peakmesh_agent.loads.base import Amount, Load
 from peakmesh_agent.loads.storage import Storage
+from peakmesh_agent.timeseries.horizon import Horizon, Moment
 
 
 class Ev(Load):
@@ -37,7 +37,7 @@ class Ev(Load):
             low=low,
             high=high,
             power_max_kw=self.power_max_kw * plugged.clip(0, 1),
-            habit=np.full(horizon.slots, self.energy_kwh),
+            baseline_level=np.full(horizon.slots, self.energy_kwh),
             unit="kWh",
         )
 

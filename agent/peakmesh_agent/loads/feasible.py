@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from peakmesh_agent.program import Program, Rows
+from peakmesh_agent.problem.program import Program, Rows
 from peakmesh_agent.solvers.choice import LocalSolver
 from peakmesh_agent.solvers.problem import Problem
 from peakmesh_protocol.types import Vector

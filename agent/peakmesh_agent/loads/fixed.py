@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import Load, Model, Schedule
-from peakmesh_agent.program import Program
-from peakmesh_agent.series import Power
+from peakmesh_agent.problem.program import Program
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Power
 from peakmesh_protocol.types import Vector
 
 

@@ -8,10 +8,10 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
+from peakmesh_agent.config.tables import suggest, validate
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.storage import Storage
-from peakmesh_agent.series import Context
-from peakmesh_agent.tables import suggest, validate
+from peakmesh_agent.timeseries.series import Context
 from peakmesh_protocol.errors import InputError
 
 BUILT_IN = {

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from peakmesh_agent.loads.base import Positive
 from peakmesh_agent.loads.fixed import Fixed
-from peakmesh_agent.series import Power, Series
+from peakmesh_agent.timeseries.series import Power, Series
 
 
 class Meter(Fixed):

@@ -4,7 +4,7 @@ The tests are on ratios, so a load that is simply large passes.
 """
 
 from peakmesh_agent.loads.base import Load
-from peakmesh_agent.series import Series
+from peakmesh_agent.timeseries.series import Series
 
 _LEAST = 400  # Under this, a number is as likely to be meant as it stands.
 # By kind: a key, the key that it is compared with, the highest believable ratio, the likely unit.

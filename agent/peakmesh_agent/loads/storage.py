@@ -5,7 +5,7 @@ from itertools import accumulate
 import numpy as np
 
 from peakmesh_agent.loads.base import Model, Schedule, Shortfall
-from peakmesh_agent.program import Program, Store
+from peakmesh_agent.problem.program import LevelDynamics, Program
 from peakmesh_protocol.types import Vector
 
 _NOISE = 1e-9
@@ -33,11 +33,17 @@ class Storage(Model):
         sign: float = 1,  # −1 if the level is the negative of the state, as when cooling.
         discharge_max_kw: float = 0,
         discharge_gain: float = 1,  # In place of `gain` while p is negative.
-        habit: Vector | None = None,  # The level that it heads for with no plan. None: idle.
+        baseline_level: Vector
+        | None = None,  # The level that it heads for with no plan. None: idle.
         shortfall: float = 0,  # Known already, before the first slot.
     ) -> None:
         self._initial, self._keep, self._gain, self._drift = initial, keep, gain, drift
-        self._band, self._state, self._sign, self._habit = (low, high), state, sign, habit
+        self._band, self._state, self._sign, self._baseline_level = (
+            (low, high),
+            state,
+            sign,
+            baseline_level,
+        )
         self._discharge_gain, self._unit = discharge_gain, unit
         self._rise, self._fall = gain * power_max_kw, discharge_gain * discharge_max_kw
         floor, ceiling = self._reachable(low, high)
@@ -57,7 +63,7 @@ class Storage(Model):
             draw_kw=np.r_[np.ones(len(charge)), -ones],
             lower=np.zeros(len(charge) + len(discharge)),
             upper=np.r_[power_max_kw[charge], discharge_max_kw * ones],
-            store=Store(
+            store=LevelDynamics(
                 keep,
                 self._lift,
                 first,
@@ -109,10 +115,10 @@ class Storage(Model):
         return Schedule(self._power_along(path), states, self._shortfall)
 
     def uncontrolled_kw(self) -> Vector:
-        if self._habit is None:
+        if self._baseline_level is None:
             return np.zeros(len(self._gain))
         level, levels = self._initial, []
-        for aim, drift, rise in np.c_[self._habit, self._drift, self._rise].tolist():
+        for aim, drift, rise in np.c_[self._baseline_level, self._drift, self._rise].tolist():
             idle = self._keep * level + drift
             level = min(max(aim, idle), idle + rise)
             levels.append(level)

@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import Celsius, Load, Positive, Sensor, check_order
 from peakmesh_agent.loads.storage import Storage
-from peakmesh_agent.series import Efficiency, Power, PowerLimit, Series, Temperature
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Efficiency, Power, PowerLimit, Series, Temperature
 
 
 class Thermal(Load):
@@ -39,7 +39,7 @@ class Thermal(Load):
             low=low if sign > 0 else -high,
             high=high if sign > 0 else -low,
             power_max_kw=self.power_max_kw.on(horizon),
-            habit=sign * (low + high) / 2,
+            baseline_level=sign * (low + high) / 2,
             state="temperature_c",
             sign=sign,
             unit="°C",

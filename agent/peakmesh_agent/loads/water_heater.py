@@ -4,11 +4,11 @@ from typing import Self
 
 from pydantic import Field
 
-from peakmesh_agent.horizon import Horizon
 from peakmesh_agent.loads.base import Amount, Celsius, Load, Positive, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.loads.thermal import Thermal
-from peakmesh_agent.series import Efficiency, Series, Temperature, Volume
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Efficiency, Series, Temperature, Volume
 
 KWH_PER_LITRE_C = 4.186 / 3600
 LABEL_RISE_C = 45  # Standing loss is rated with the water at 65 °C in a room at 20 °C.

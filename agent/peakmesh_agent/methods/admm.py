@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from peakmesh_agent.goal import Goal
 from peakmesh_agent.methods.base import LinkState, Method
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 RELAXATION = 1.6  # α
@@ -41,26 +41,31 @@ class Admm(Method):
         self._links[:, :2] = self._planes.reshape(len(links), 2, self.multipliers.size)
         self._weigh(penalties)
 
-    def solve(self, goal: Goal) -> None:
+    def solve(self, objective: Objective) -> None:
         if not len(self._links):  # With nobody to agree with, the local problem is the whole.
-            self._solve_exactly(goal, goal.charge, self._spare(goal))
+            self._solve_exactly(objective, objective.charge, self._spare(objective))
             self.estimate = self.multipliers
             return
-        softness, pull = self._softness, self._pull.dot(self._links.reshape(len(self._pull), -1))
-        room = self._spare(goal) - pull.reshape(goal.weight.shape)
+        penalty_sum, pull = (
+            self._penalty_sum,
+            self._pull.dot(self._links.reshape(len(self._pull), -1)),
+        )
+        room = self._spare(objective) - pull.reshape(objective.weight.shape)
         self._rounds += 1
-        self.influence = softness / self._unit
+        self.influence = penalty_sum / self._unit
         if self._program.size and (
-            solved := self.solver.solve(goal.price, goal.charge, room, softness)
+            solved := self.solver.solve(objective.price, objective.charge, room, penalty_sum)
         ):
             self.x, multipliers = solved
-            self.estimate = self.multipliers = goal.trimmed(multipliers)
+            self.estimate = self.multipliers = objective.trimmed(multipliers)
             # Iterates circle the optimum; their average is feasible too, and much nearer.
             self.offer = self.offer + min(1, MEMORY / self._rounds) * (self.x - self.offer)
             return
         if self._program.size:  # No solver could help, so we stay as we are.
-            room = room - goal.weight * (self._program.power_kw(self.x) - self._program.base_kw)
-        self.estimate = self.multipliers = goal.multipliers(room / -softness)
+            room = room - objective.weight * (
+                self._program.power_kw(self.x) - self._program.base_kw
+            )
+        self.estimate = self.multipliers = objective.multipliers(room / -penalty_sum)
 
     def update(self, theirs: Vector, penalties: list[float]) -> None:
         links = self._links
@@ -73,7 +78,7 @@ class Admm(Method):
     def _weigh(self, penalties: list[float]) -> None:
         self._penalties = self.penalty, penalties
         c, a = [self.penalty + theirs for theirs in penalties], RELAXATION
-        self._softness = 2 * sum(c)
+        self._penalty_sum = 2 * sum(c)
         self._pull = np.array([(-1, 2 * each, 0, 0) for each in c]).ravel()
         self._step = np.array(
             [((1, 0, a * each, -a * each), (0, 1 - a, a / 2, a / 2)) for each in c]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peakmesh_agent.goal import Goal
+from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.loads.base import Model
-from peakmesh_agent.settings import Solver
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_agent.solvers.choice import LocalSolver
 from peakmesh_agent.solvers.problem import Problem
 from peakmesh_protocol.types import Vector
@@ -29,14 +29,14 @@ class Method(ABC):
 
     breaks_ties = False  # Whether a small extra price may be added to the goal's.
 
-    def __init__(self, model: Model, goal: Goal, settings: Solver) -> None:
+    def __init__(self, model: Model, objective: Objective, settings: Solver) -> None:
         self._program, self._settings = model.program, settings
-        self.solver = LocalSolver(Problem(model.program, goal.weight, goal.floored))
-        self._spare_of: tuple[Goal | None, Vector] = None, goal.allowance
+        self.solver = LocalSolver(Problem(model.program, objective.weight, objective.floored))
+        self._spare_of: tuple[Objective | None, Vector] = None, objective.allowance
         self.x = model.start()  # The latest iterate.
         self.offer = self.x  # The x that this round would be adopted as.
-        self.multipliers = np.zeros(goal.weight.shape)  # μ, which goes to the neighbours.
-        self.multipliers[0] = goal.charge[0] / len(goal.price)
+        self.multipliers = np.zeros(objective.weight.shape)  # μ, which goes to the neighbours.
+        self.multipliers[0] = objective.charge[0] / len(objective.price)
         self.estimate = self.multipliers  # Our best guess at the fleet's μ.
         self.influence = 1.0  # Its weight in the fleet's mean.
         self.rho: float | None = None
@@ -56,16 +56,19 @@ class Method(ABC):
             for planes, updates in zip(self._planes, self._updates, strict=True)
         ]
 
-    def _solve_exactly(self, goal: Goal, charge: Vector, room: Vector) -> None:
-        if (answer := self.solver.solve_exactly(goal.price, charge, room)) is not None:
+    def _solve_exactly(self, objective: Objective, charge: Vector, room: Vector) -> None:
+        if (answer := self.solver.solve_exactly(objective.price, charge, room)) is not None:
             self.offer = self.x = answer.x
-            self.rho = float(answer.rho[0] + goal.allowance[0, 0])
-            self.multipliers = goal.trimmed(answer.multipliers)
+            self.rho = float(answer.rho[0] + objective.allowance[0, 0])
+            self.multipliers = objective.trimmed(answer.multipliers)
 
-    def _spare(self, goal: Goal) -> Vector:
+    def _spare(self, objective: Objective) -> Vector:
         """What the goal allows beyond our fixed power."""
-        if goal is not self._spare_of[0]:
-            self._spare_of = goal, goal.allowance - goal.weight * self._program.base_kw
+        if objective is not self._spare_of[0]:
+            self._spare_of = (
+                objective,
+                objective.allowance - objective.weight * self._program.base_kw,
+            )
         return self._spare_of[1]
 
     def rescale(self, scale_kw: float, degree: int) -> None:  # noqa: B027
@@ -75,7 +78,7 @@ class Method(ABC):
     def _fresh_planes(self) -> Vector: ...
 
     @abstractmethod
-    def solve(self, goal: Goal) -> None:
+    def solve(self, objective: Objective) -> None:
         """One round's local step, for our own share of the goal."""
 
     @abstractmethod

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from peakmesh_agent.goal import Goal
 from peakmesh_agent.methods.base import Method
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 _LIMIT_PENALTY = 3.0  # A subgradient step grows with the multipliers, so keep them modest.
@@ -22,9 +22,9 @@ class Ddpm(Method):
     def _fresh_planes(self) -> Vector:
         return np.zeros((1, *self.multipliers.shape))
 
-    def solve(self, goal: Goal) -> None:
-        room = self._spare(goal) - self._planes[:, 0].sum(axis=0)
-        self._solve_exactly(goal, goal.charge.clip(0, _LIMIT_PENALTY), room)
+    def solve(self, objective: Objective) -> None:
+        room = self._spare(objective) - self._planes[:, 0].sum(axis=0)
+        self._solve_exactly(objective, objective.charge.clip(0, _LIMIT_PENALTY), room)
         self._rounds += 1
         # A single round's μ jumps between vertices, which makes for a poor lower bound.
         step = min(1, _MEMORY / self._rounds)

@@ -7,25 +7,25 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from peakmesh_agent.monitoring.reporter import Reporter
-from peakmesh_agent.station import Station
-from peakmesh_protocol.complaints import Complaints
+from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_protocol.messages import encode
-from peakmesh_protocol.sockets import Dialer
+from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
+from peakmesh_protocol.transport.sockets import Dialer
 
 if TYPE_CHECKING:
-    from peakmesh_agent.live.loop import LiveAgent
+    from peakmesh_agent.runtime.live import LiveAgent
 
 _LOOK_S = 0.2  # Under half of the shortest slot that a fast clock allows.
 _STATUS_S = 1
 _OUTLOOK_S = 15  # For an observer that missed it.
 
 
-async def feed_observer(station: Station, live: "LiveAgent | None") -> None:
-    endpoint = station.config.network.observer
+async def feed_observer(runtime: AgentRuntime, live: "LiveAgent | None") -> None:
+    endpoint = runtime.config.network.observer
     assert endpoint is not None
     # Its own complaints: trouble with the observer is not a dropped message of the fleet.
-    complaints, reporter = Complaints(station.log), Reporter(station, live)
-    dialer = Dialer(station.mesh.context, "the observer", endpoint, station.secret, complaints)
+    refusals, reporter = RateLimitedLog(runtime.log), Reporter(runtime, live)
+    dialer = Dialer(runtime.mesh.context, "the observer", endpoint, runtime.secret, refusals)
     status_due_s = outlook_due_s = -math.inf
 
     def report() -> None:
@@ -39,7 +39,7 @@ async def feed_observer(station: Station, live: "LiveAgent | None") -> None:
                 if dialer.send(encode(reporter.status(full))) and full:
                     outlook_due_s = now_s + _OUTLOOK_S
         except Exception as error:  # Whatever a plug-in's model does, the load must stay in hand.
-            complaints.add("status", "", f"cannot report to the observer: {error!r:.300}")
+            refusals.add("status", "", f"cannot report to the observer: {error!r:.300}")
 
     with closing(dialer):
         try:

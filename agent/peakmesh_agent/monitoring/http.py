@@ -6,17 +6,17 @@ import time
 from typing import TYPE_CHECKING
 
 from peakmesh_agent.monitoring.server import Request, Response, serving
-from peakmesh_agent.station import Station
+from peakmesh_agent.runtime.agent import AgentRuntime
 
 if TYPE_CHECKING:
-    from peakmesh_agent.live.loop import LiveAgent
+    from peakmesh_agent.runtime.live import LiveAgent
 
 _STARTING_SLOTS = 2  # The first setpoint is for the next slot whose planning has not begun.
 _STARTING_S = 10  # And a fast clock's slots may be shorter than the first solve.
 
 
-async def serve_http(station: Station, live: "LiveAgent | None") -> None:
-    address, started_s = station.config.network.agent.http, time.monotonic()
+async def serve_http(runtime: AgentRuntime, live: "LiveAgent | None") -> None:
+    address, started_s = runtime.config.network.agent.http, time.monotonic()
     assert address is not None
 
     def answer(request: Request) -> Response:
@@ -28,7 +28,7 @@ async def serve_http(station: Station, live: "LiveAgent | None") -> None:
             return Response(503 if found else 200, json.dumps(health).encode(), "application/json")
         from peakmesh_agent.monitoring.metrics import CONTENT_TYPE, exposition
 
-        return Response(200, exposition(station, live, healthy=not found), CONTENT_TYPE)
+        return Response(200, exposition(runtime, live, healthy=not found), CONTENT_TYPE)
 
     async with serving(address, answer):
         await asyncio.Event().wait()
@@ -41,7 +41,7 @@ def problems(live: "LiveAgent | None", uptime_s: float) -> list[str]:
     found = []
     if live.state_file.failing:
         found.append("the state folder cannot be written")
-    starting_s = _STARTING_SLOTS * live.pilot.slot_s / live.clock.speed + _STARTING_S
-    if uptime_s > starting_s and live.pilot.setpoint(live.clock.now()) is None:
+    starting_s = _STARTING_SLOTS * live.controller.slot_s / live.clock.speed + _STARTING_S
+    if uptime_s > starting_s and live.controller.setpoint(live.clock.now()) is None:
         found.append("there is no setpoint for the current slot")
     return found

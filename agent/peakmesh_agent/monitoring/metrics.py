@@ -8,57 +8,57 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from peakmesh_agent.monitoring.status import gap_of
-from peakmesh_agent.station import Station
+from peakmesh_agent.runtime.agent import AgentRuntime
 
 if TYPE_CHECKING:
-    from peakmesh_agent.live.loop import LiveAgent
+    from peakmesh_agent.runtime.live import LiveAgent
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def exposition(station: Station, live: "LiveAgent | None", healthy: bool) -> bytes:
-    return generate_latest(_Readout(station, live, healthy))
+def exposition(runtime: AgentRuntime, live: "LiveAgent | None", healthy: bool) -> bytes:
+    return generate_latest(_Readout(runtime, live, healthy))
 
 
 @dataclass
 class _Readout(Collector):
-    station: Station
+    runtime: AgentRuntime
     live: "LiveAgent | None"
     healthy: bool
 
     def collect(self) -> Iterator[Metric]:
-        station, one, by = self.station, self._one, self._by
-        dropped = station.node.membership.dropped() if station.node else []
-        active = station.node.membership.active() if station.node else []
+        runtime, one, by = self.runtime, self._one, self._by
+        dropped = runtime.node.membership.dropped() if runtime.node else []
+        active = runtime.node.membership.active() if runtime.node else []
         neighbours = {"active": len(active), "dropped": len(dropped)}
         yield one("healthy", "1 while /health answers 200", self.healthy)
-        yield one("rounds_total", "Rounds run", station.rounds)
-        yield one("plans_total", "Negotiations that ended in a final plan", station.plans)
-        yield one("sent_bytes_total", "Bytes sent to neighbours", station.mesh.bytes_sent)
-        yield by("dropped_messages_total", "Messages refused", "reason", station.dropped_messages())
+        yield one("rounds_total", "Rounds run", runtime.rounds)
+        yield one("plans_total", "Negotiations that ended in a final plan", runtime.plans)
+        yield one("sent_bytes_total", "Bytes sent to neighbours", runtime.mesh.bytes_sent)
+        yield by("dropped_messages_total", "Messages refused", "reason", runtime.dropped_messages())
         yield by("neighbours", "Neighbours in the latest negotiation", "state", neighbours)
-        if plan := station.plan:
+        if plan := runtime.plan:
             yield one("plan_rounds", "Rounds that the last plan took", plan.rounds)
             yield one("plan_peak_kw", "The fleet's peak in the last plan", plan.peak_kw)
             yield one("plan_missing_loads", "Loads left out of the last plan", len(plan.missing))
             yield one("plan_optimal", "1 if the last plan was proven", plan.status == "optimal")
         # A live plan carries no bound, so there only the tree's root knows the gap.
-        gap = gap_of(station.progress[-1]) if station.progress else plan.gap if plan else None
+        gap = gap_of(runtime.progress[-1]) if runtime.progress else plan.gap if plan else None
         yield one("gap_ratio", "How far from the best the latest plan can be", gap)
         if self.live:
             yield from self._live(self.live)
 
     def _live(self, live: "LiveAgent") -> Iterator[Metric]:
-        from peakmesh_agent.live.pilot import Source
+        from peakmesh_agent.control.controller import Source
 
-        pilot, now_s, one, by = live.pilot, live.clock.now(), self._one, self._by
-        setpoint = pilot.setpoint(now_s)
+        controller, now_s, one, by = live.controller, live.clock.now(), self._one, self._by
+        setpoint = controller.setpoint(now_s)
         sources = {s: bool(setpoint and setpoint.source == s) for s in get_args(Source)}
         if setpoint:
             yield one("setpoint_kw", "This slot's average power", setpoint.power_kw)
         yield by("setpoint_source", "1 for where the setpoint came from", "source", sources)
-        yield one("billed_peak_kw", "The billing period's peak so far", pilot.billed_kw(now_s))
-        yield one("short", "1 if the load cannot meet its limits", pilot.shortfall is not None)
+        yield one("billed_peak_kw", "The billing period's peak so far", controller.billed_kw(now_s))
+        yield one("short", "1 if the load cannot meet its limits", controller.shortfall is not None)
         yield by("ignored_readings_total", "Readings not believed", "reason", live.ignored)
 
     def _one(self, name: str, text: str, value: float | None) -> Metric:
@@ -69,6 +69,6 @@ class _Readout(Collector):
         family = name.removesuffix("_total")
         metric = Metric(f"peakmesh_{family}", text, "gauge" if family == name else "counter")
         for key, value in sorted(values.items()):
-            labels = {"agent": self.station.config.name} | ({label: key} if label else {})
+            labels = {"agent": self.runtime.config.name} | ({label: key} if label else {})
             metric.add_sample(f"peakmesh_{name}", labels, value)
         return metric

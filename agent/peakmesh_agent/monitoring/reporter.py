@@ -8,7 +8,7 @@ import numpy as np
 
 from peakmesh_agent.loads.base import Model
 from peakmesh_agent.loads.storage import Storage
-from peakmesh_agent.monitoring.shadow import Shadow
+from peakmesh_agent.monitoring.baseline import Baseline
 from peakmesh_agent.monitoring.status import (
     MOST_GAPS,
     MOST_NEIGHBOURS,
@@ -19,34 +19,34 @@ from peakmesh_agent.monitoring.status import (
     Status,
     gap_of,
 )
-from peakmesh_agent.plan import Plan
-from peakmesh_agent.station import Station
-from peakmesh_agent.terms import Terms
+from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_protocol.messages import pack
 from peakmesh_protocol.types import Vector
 
 if TYPE_CHECKING:
-    from peakmesh_agent.live.loop import LiveAgent
+    from peakmesh_agent.runtime.live import LiveAgent
 
 _TEXT = 80
 
 
 class Reporter:
-    def __init__(self, station: Station, live: "LiveAgent | None") -> None:
-        self._station, self._live = station, live
-        self._shadow = Shadow(station.config.load)
+    def __init__(self, runtime: AgentRuntime, live: "LiveAgent | None") -> None:
+        self._runtime, self._live = runtime, live
+        self._baseline = Baseline(runtime.config.load)
         self._outlook: Outlook | None = None
         self._described: object = None  # The plan or course that the outlook is of.
-        self._prepared: deque[tuple[Terms, Model]] = deque(maxlen=2)
+        self._prepared: deque[tuple[SharedSettings, Model]] = deque(maxlen=2)
 
     def refresh(self) -> bool:
         """True if there is a new plan. Call it more than once in each slot."""
-        latest = self._live.pilot.course if self._live else self._station.plan
-        if self._live and self._station.node:
+        latest = self._live.controller.course if self._live else self._runtime.plan
+        if self._live and self._runtime.node:
             # On a fast clock the next slot may be under way by the time that we see a course.
-            pilot = self._live.pilot
-            if not self._prepared or self._prepared[-1][0] is not pilot.terms:
-                self._prepared.append((pilot.terms, pilot.model))
+            controller = self._live.controller
+            if not self._prepared or self._prepared[-1][0] is not controller.shared:
+                self._prepared.append((controller.shared, controller.model))
         if latest is self._described:
             return False
         self._described = latest
@@ -54,17 +54,17 @@ class Reporter:
         return True
 
     def status(self, with_outlook: bool) -> Status:
-        station, terms = self._station, self._station.config.terms
-        node = station.node
+        runtime, shared = self._runtime, self._runtime.config.shared
+        node = runtime.node
         dropped = set(node.membership.dropped() if node else ())
-        gaps = {p.round: gap for p in station.progress if (gap := gap_of(p)) is not None}
+        gaps = {p.round: gap for p in runtime.progress if (gap := gap_of(p)) is not None}
         return Status(
-            kind=station.config.load.kind[:_TEXT],
-            timezone=terms.horizon.timezone,
-            tolerance=terms.solver.tolerance,
+            kind=runtime.config.load.kind[:_TEXT],
+            timezone=shared.horizon.timezone,
+            tolerance=shared.solver.tolerance,
             neighbours={
                 name: dialer.connected and name not in dropped
-                for name, dialer in islice(station.mesh.dialers.items(), MOST_NEIGHBOURS)
+                for name, dialer in islice(runtime.mesh.dialers.items(), MOST_NEIGHBOURS)
             },
             run=max(node.run, 0) if node else 0,
             gaps=tuple(sorted(gaps.items())[:: -(len(gaps) // MOST_GAPS + 1)][::-1]),
@@ -73,62 +73,64 @@ class Reporter:
         )
 
     def _once(self) -> dict[str, Any]:
-        config, plan = self._station.config, self._station.plan
+        config, plan = self._runtime.config, self._runtime.plan
         short = plan.loads[config.name].shortfall if plan else None
         return {
             "phase": "finished" if plan else "starting",
-            "billed_kw": config.terms.tariff.billed_peak_kw if config.terms.tariff else 0,
+            "billed_kw": config.shared.tariff.billed_peak_kw if config.shared.tariff else 0,
             "shortfall": short and (short.amount, short.unit[:_TEXT]),
         }
 
     def _now(self, live: "LiveAgent") -> dict[str, Any]:
-        pilot, now_s = live.pilot, live.clock.now()
-        setpoint, short = pilot.setpoint(now_s), pilot.shortfall
-        overdue = pilot.course is not None and pilot.course.start_s <= now_s
+        controller, now_s = live.controller, live.clock.now()
+        setpoint, short = controller.setpoint(now_s), controller.shortfall
+        overdue = controller.course is not None and controller.course.start_s <= now_s
         phase = setpoint.source if setpoint else "expired" if overdue else "starting"
         return {
-            "phase": "opted_out" if pilot.state.opted_out else phase,
+            "phase": "opted_out" if controller.state.opted_out else phase,
             "now_s": now_s,
             "speed": live.clock.speed,
             "setpoint_kw": setpoint and setpoint.power_kw,
-            "billed_kw": pilot.billed_kw(now_s),
-            "state": {k[:_TEXT]: v for k, v in islice(pilot.tracker.state().items(), MOST_STATES)},
+            "billed_kw": controller.billed_kw(now_s),
+            "state": {
+                k[:_TEXT]: v for k, v in islice(controller.estimator.state().items(), MOST_STATES)
+            },
             "shortfall": short and (short.amount, short.unit[:_TEXT]),
         }
 
     def _of_plan(self) -> Outlook:
-        config, plan = self._station.config, self._station.plan
+        config, plan = self._runtime.config, self._runtime.plan
         assert plan is not None
         own, model = plan.loads[config.name], config.model
         states = {key: np.array(path) for key, path in own.states.items()}
         powers_kw = np.array(own.power_kw), model.uncontrolled_kw()
-        return self._describe(config.terms, model, *powers_kw, states, plan)
+        return self._describe(config.shared, model, *powers_kw, states, plan)
 
     def _of_course(self, live: "LiveAgent") -> Outlook | None:
-        course, stay = live.pilot.course, live.pilot.state.belief.stay
+        course, stay = live.controller.course, live.controller.state.belief.stay
         assert course is not None
-        for terms, model in self._prepared:
-            if abs(terms.horizon.start_utc.timestamp() - course.start_s) >= 1:
+        for shared, model in self._prepared:
+            if abs(shared.horizon.start_utc.timestamp() - course.start_s) >= 1:
                 continue
-            power_kw, plan = np.array(course.power_kw), self._station.plan
+            power_kw, plan = np.array(course.power_kw), self._runtime.plan
             follow = model.run_open_loop if isinstance(model, Storage) else model.follow
             states = schedule.states if (schedule := follow(power_kw)) else {}
             arrival_s = stay.arrival_s if stay else None
-            before_kw = self._shadow.advance(terms.horizon, model, course.power_kw[0], arrival_s)
-            current = plan if plan and plan.slot_starts == terms.slot_starts else None
-            return self._describe(terms, model, power_kw, before_kw, states, current)
+            before_kw = self._baseline.advance(shared.horizon, model, course.power_kw[0], arrival_s)
+            current = plan if plan and plan.slot_starts == shared.slot_starts else None
+            return self._describe(shared, model, power_kw, before_kw, states, current)
         return None
 
     def _describe(
         self,
-        terms: Terms,
+        shared: SharedSettings,
         model: Model,
         power_kw: Vector,
         uncontrolled_kw: Vector,
         states: dict[str, Vector],
         plan: Plan | None,
     ) -> Outlook:
-        horizon, tariff, bands = terms.horizon, terms.tariff, model.bands()
+        horizon, tariff, bands = shared.horizon, shared.tariff, model.bands()
         limit = tariff.site_limit_kw if tariff else None
         unbounded, paths = np.full((2, horizon.slots), np.nan), {}
         for key, path in islice(states.items(), MOST_STATES):
@@ -152,6 +154,6 @@ class Reporter:
         return Agreement(
             status=plan.status,
             rounds=plan.rounds,
-            members=max(len(self._station.roster) - len(plan.missing), 1),
+            members=max(len(self._runtime.roster) - len(plan.missing), 1),
             total_kw=total_kw,
         )

@@ -9,7 +9,7 @@ from http import HTTPStatus
 from urllib.parse import parse_qsl
 
 from peakmesh_protocol.errors import RunError
-from peakmesh_protocol.peers import split_address
+from peakmesh_protocol.transport.peers import split_address
 
 _HEAD_BYTES = 32 * 1024  # Browsers send us the cookies of every other port of the host.
 _PATIENCE_S = 20

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field
 
-from peakmesh_agent.root.judge import Progress
+from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_protocol.messages import VERSION, Count, Kilowatts, Member, Number, Text
 from peakmesh_protocol.types import MAX_LOADS, MAX_SLOTS, Strict
 

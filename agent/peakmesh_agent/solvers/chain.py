@@ -4,7 +4,7 @@ from bisect import insort
 
 import numpy as np
 
-from peakmesh_agent.program import Program, Store
+from peakmesh_agent.problem.program import LevelDynamics, Program
 from peakmesh_protocol.types import Vector
 
 
@@ -16,7 +16,7 @@ class ChainSolver:
     the band cuts pieces off both ends.
     """
 
-    def __init__(self, program: Program, store: Store) -> None:
+    def __init__(self, program: Program, store: LevelDynamics) -> None:
         self._store = store
         self._order = np.argsort(program.slot, kind="stable")
         self._ends = np.cumsum(np.bincount(program.slot, minlength=len(store.drift)))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from peakmesh_agent.program import Program
+from peakmesh_agent.problem.program import Program
 from peakmesh_agent.solvers.chain import ChainSolver
 from peakmesh_agent.solvers.problem import Answer, HardSolver, Problem, SoftSolver, Step
 from peakmesh_protocol.types import Vector
@@ -19,16 +19,16 @@ class LocalSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, softness: float) -> Step | None:
-        if (step := self._soft.solve(price, charge, room, softness)) is not None:
+    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
+        if (step := self._soft.solve(price, charge, room, penalty_sum)) is not None:
             return step
         del self._soft  # Its warm start may be what went wrong.
-        if (step := self._soft.solve(price, charge, room, softness)) is not None:
+        if (step := self._soft.solve(price, charge, room, penalty_sum)) is not None:
             return step
         del self._soft
         from peakmesh_agent.solvers.conic import ConicSolver
 
-        return ConicSolver(self._problem).solve(price, charge, room, softness)
+        return ConicSolver(self._problem).solve(price, charge, room, penalty_sum)
 
     def solve_exactly(self, price: Vector, charge: Vector, room: Vector) -> Answer | None:
         if (answer := self._hard.solve_exactly(price, charge, room)) is not None:

@@ -64,18 +64,18 @@ class ConicSolver:
             else -np.inf,
         )
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, softness: float) -> Step | None:
+    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
         overrun = -sp.eye(self._matrix.shape[0], room.size)
         solution = self._run(
             sp.diags(np.r_[np.zeros(self._problem.size), np.ones(room.size)], format="csc"),
-            np.r_[self._problem.cost(price, charge) * softness, np.zeros(room.size)],
+            np.r_[self._problem.cost(price, charge) * penalty_sum, np.zeros(room.size)],
             sp.hstack([self._matrix, overrun], format="csc"),
             room,
         )
         if solution is None:
             return None
         values = np.array(solution.x)
-        return values[: self._size], values[-room.size :].reshape(room.shape) / softness
+        return values[: self._size], values[-room.size :].reshape(room.shape) / penalty_sum
 
     def _run(self, hessian: Any, cost: Vector, matrix: Any, room: Vector) -> Any:
         settings = clarabel.DefaultSettings()

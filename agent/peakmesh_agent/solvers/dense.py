@@ -26,7 +26,7 @@ class DenseSolver:
         sense = np.zeros(len(lower), np.intc)
         sense[-len(coupling) :] = _SOFT
         self._last = np.zeros(problem.size)
-        self._price, self._softness = self._last, 0.0
+        self._price, self._penalty_sum = self._last, 0.0
         self._model = daqp.Model()
         self._model.settings = {"rho_soft": _PROXIMAL}
         status, _ = self._model.setup(
@@ -36,10 +36,10 @@ class DenseSolver:
         if self._ready:
             self._model.soft_weights(rho_u=np.full(len(lower), _PROXIMAL))
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, softness: float) -> Step | None:
-        if price is not self._price or softness != self._softness:  # They seldom change.
-            self._price, self._softness = price, softness
-            self._cost = self._problem.cost(price, charge) * (softness / _PROXIMAL)
+    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
+        if price is not self._price or penalty_sum != self._penalty_sum:  # They seldom change.
+            self._price, self._penalty_sum = price, penalty_sum
+            self._cost = self._problem.cost(price, charge) * (penalty_sum / _PROXIMAL)
         self._room[:] = room.ravel()
         if not self._ready or self._model.update(f=self._cost - self._last, bupper=self._upper) < 0:
             return None
@@ -47,5 +47,5 @@ class DenseSolver:
         if status <= 0:
             return None
         self._last = answer
-        multipliers = info["lam"][-room.size :] * (_PROXIMAL / softness)
+        multipliers = info["lam"][-room.size :] * (_PROXIMAL / penalty_sum)
         return answer[: -len(room)], multipliers.reshape(room.shape)

@@ -5,7 +5,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from peakmesh_agent.program import Program, Rows
+from peakmesh_agent.problem.program import Program, Rows
 from peakmesh_protocol.types import Vector
 
 
@@ -72,5 +72,5 @@ class HardSolver(Protocol):
 
 
 class SoftSolver(Protocol):
-    def solve(self, price: Vector, charge: Vector, room: Vector, softness: float) -> Step | None:
+    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
         """The same, but the coupling rows may overrun by u at a cost of |u|² / (2 · softness)."""

@@ -31,11 +31,11 @@ class SparseSolver:
             np.r_[self._problem.upper, free],
         )
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, softness: float) -> Step | None:
+    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
         self._upper[-room.size :] = room.ravel()
-        self._cost[: -room.size] = self._problem.cost(price, charge) * softness
+        self._cost[: -room.size] = self._problem.cost(price, charge) * penalty_sum
         self._solver.update(c=self._cost, h_u=self._upper)
         if self._solver.solve() != piqp.PIQP_SOLVED:
             return None
         values = np.array(self._solver.result.x)
-        return values[: self._size], values[-room.size :].reshape(room.shape) / softness
+        return values[: self._size], values[-room.size :].reshape(room.shape) / penalty_sum

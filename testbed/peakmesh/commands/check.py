@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from peakmesh.console import check_summary, warn
-from peakmesh.fleet import load_fleet
+from peakmesh.fleet.file import load_fleet
+from peakmesh.ui.console import check_summary, warn
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -37,7 +37,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     if options.live:
-        from peakmesh.live_demo.show import run_live
+        from peakmesh.demo.live import run_live
 
         return run_live(LIVE_STREET, options.bind or "127.0.0.1:0")
     if options.bind:

@@ -6,9 +6,9 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from peakmesh.schema import fleet_schema
+from peakmesh.fleet.schema import fleet_schema
 from peakmesh_protocol.errors import InputError
-from peakmesh_protocol.files import write_together
+from peakmesh_protocol.system.atomic_files import write_together
 
 TEMPLATE = Path(__file__).with_name("init.toml")
 

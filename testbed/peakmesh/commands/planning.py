@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import get_args
 
 from peakmesh.api import publish
-from peakmesh.console import describe, summary, warn
-from peakmesh.fleet import Fleet, load_fleet
-from peakmesh.output import check_folder
-from peakmesh.record import Record
-from peakmesh_agent.settings import MethodName
+from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.results.output import check_folder
+from peakmesh.results.record import Record
+from peakmesh.ui.console import describe, summary, warn
+from peakmesh_agent.config.solver import MethodName
 
 
 def configure(parser: ArgumentParser, *, trace: bool = True) -> None:

@@ -5,16 +5,16 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from peakmesh.console import describe, warn
 from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.compose import Source, compose_for_source, plan_folder_of
 from peakmesh.deploy.folders import check_replaceable, provision
 from peakmesh.deploy.layout import Choices, Layout, doubts, lay_out
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
 from peakmesh.deploy.tables import MARK
-from peakmesh.fleet import Fleet, load_fleet
+from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.ui.console import describe, warn
 from peakmesh_protocol.errors import InputError
-from peakmesh_protocol.files import write_atomically
+from peakmesh_protocol.system.atomic_files import write_atomically
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -5,8 +5,8 @@ from statistics import median
 
 from peakmesh.api import publish_replay
 from peakmesh.commands import planning
-from peakmesh.console import Ticker, summary
-from peakmesh.replayer import replay_fleet
+from peakmesh.simulation.replay import replay_fleet
+from peakmesh.ui.console import Ticker, summary
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     fleet = planning.prepare(options)
-    slots = fleet.terms.horizon.slots
+    slots = fleet.shared.horizon.slots
     with Ticker() as ticker:
         replay = replay_fleet(
             fleet,

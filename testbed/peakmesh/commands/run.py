@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from peakmesh.commands.planning import configure, finish, prepare
-from peakmesh.console import Ticker
-from peakmesh.launcher import run_fleet
+from peakmesh.deploy.launcher import run_fleet
+from peakmesh.ui.console import Ticker
 
 __all__ = ["configure", "execute"]
 

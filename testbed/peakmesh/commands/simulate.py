@@ -3,9 +3,9 @@
 from argparse import ArgumentParser, Namespace
 
 from peakmesh.commands import planning
-from peakmesh.console import Ticker
-from peakmesh.network import Fault, FaultKind, Network
-from peakmesh.shards import simulate_fleet
+from peakmesh.simulation.network import Fault, FaultKind, Network
+from peakmesh.simulation.shards import simulate_fleet
+from peakmesh.ui.console import Ticker
 from peakmesh_protocol.node import UNCONFIRMED
 
 _FAULTS: dict[FaultKind, str] = {

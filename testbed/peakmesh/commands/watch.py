@@ -6,9 +6,9 @@ import signal
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from peakmesh.watch.access import TOKEN_VARIABLE, read_token
-from peakmesh.watch.server import DEFAULT_BIND, serve
-from peakmesh_protocol.command import start_logging
+from peakmesh.ui.live_page.access import TOKEN_VARIABLE, read_token
+from peakmesh.ui.live_page.server import DEFAULT_BIND, serve
+from peakmesh_protocol.system.cli import start_logging
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -14,11 +14,11 @@ from pathlib import Path
 
 import numpy as np
 
-from peakmesh.output import write_output
-from peakmesh_agent.once import NOT_FINAL
-from peakmesh_agent.plan import LoadPlan, Plan
-from peakmesh_protocol.command import exit_status
+from peakmesh.results.output import write_output
+from peakmesh_agent.negotiation.plan import LoadPlan, Plan
+from peakmesh_agent.runtime.once import NOT_FINAL
 from peakmesh_protocol.errors import RunError
+from peakmesh_protocol.system.cli import exit_status
 
 _LOOK_EVERY_S = 0.25
 _OF_THE_WHOLE = (

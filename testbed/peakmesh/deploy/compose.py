@@ -17,7 +17,7 @@ from peakmesh.deploy.services import (
     to_yaml,
 )
 from peakmesh.deploy.tables import MARK, Table
-from peakmesh.fleet import Fleet
+from peakmesh.fleet.file import Fleet
 
 _LAST_TIMEOUTS = 6  # Agents give up within this many peer timeouts of their deadline.
 
@@ -127,7 +127,7 @@ def _service(service: Service, layout: Layout, home: str) -> Table:
 
 
 def _collector(fleet: Fleet, loads: list[Service], plan_folder: str) -> Table:
-    solver = fleet.terms.solver
+    solver = fleet.shared.solver
     wait_s = solver.deadline_s + _LAST_TIMEOUTS * solver.peer_timeout_s
     return {
         "command": ["python", "-m", "peakmesh.deploy.collect", "/loads", "/out", f"{wait_s:.0f}"],

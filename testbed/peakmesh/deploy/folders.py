@@ -12,11 +12,11 @@ from peakmesh.deploy.names import COMPOSE_FILE, PLAN, STACK_FILE
 from peakmesh.deploy.services import IMAGE_USER
 from peakmesh.deploy.stack import stack_text
 from peakmesh.deploy.tables import MARK, config_texts
-from peakmesh.fleet import Fleet
-from peakmesh.output import check_folder
+from peakmesh.fleet.file import Fleet
+from peakmesh.results.output import check_folder
 from peakmesh_protocol.errors import InputError, RunError
-from peakmesh_protocol.files import write_atomically, write_together
-from peakmesh_protocol.keys import keep_secret, public_key
+from peakmesh_protocol.system.atomic_files import write_atomically, write_together
+from peakmesh_protocol.transport.keys import keep_secret, public_key
 
 
 def provision(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> list[str]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER, STACK_FILE, service_of
-from peakmesh.fleet import Fleet
+from peakmesh.fleet.file import Fleet
 from peakmesh_protocol.errors import InputError
-from peakmesh_protocol.peers import split_address
+from peakmesh_protocol.transport.peers import split_address
 
 AGENT_PORT, OBSERVER_PORT, COORDINATOR_PORT, HEALTH_PORT = 5555, 5556, 5557, 9555
 _LOOPBACK = "127.0.0.1"

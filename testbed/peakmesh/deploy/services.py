@@ -9,8 +9,8 @@ import yaml
 from peakmesh.deploy.broker import BROKER_PORT
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER, service_of
-from peakmesh.fleet import Fleet
-from peakmesh_protocol.peers import split_address
+from peakmesh.fleet.file import Fleet
+from peakmesh_protocol.transport.peers import split_address
 
 IMAGE = "${PEAKMESH_IMAGE:-peakmesh}"
 IMAGE_USER = 65532  # As in the Dockerfile.
@@ -66,7 +66,7 @@ def hardening() -> dict[str, Any]:
 
 
 def services(fleet: Fleet, layout: Layout) -> list[Service]:
-    slots = max(fleet.terms.horizon.slots, (fleet.live and fleet.live.window_slots) or 0)
+    slots = max(fleet.shared.horizon.slots, (fleet.live and fleet.live.window_slots) or 0)
     dials_out = bool(fleet.live and fleet.mqtt and not layout.demo)
     found = [
         Service(
@@ -118,7 +118,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
 
 def fleet_memory_mib(fleet: Fleet) -> int:
     """For a process that holds something of every load."""
-    return 256 * (1 + len(fleet.names) * fleet.terms.horizon.slots // (256 * _LOAD_SLOTS_PER_MIB))
+    return 256 * (1 + len(fleet.names) * fleet.shared.horizon.slots // (256 * _LOAD_SLOTS_PER_MIB))
 
 
 def _agent_probe(layout: Layout, name: str) -> str:

@@ -5,11 +5,11 @@ from typing import Any
 
 import tomli_w
 
-from peakmesh.configs import agent_table
 from peakmesh.deploy.broker import DEMO_CONFIG, BrokerAccess
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER
-from peakmesh.fleet import Fleet
+from peakmesh.fleet.agent_tables import agent_table
+from peakmesh.fleet.file import Fleet
 
 Table = dict[str, Any]
 

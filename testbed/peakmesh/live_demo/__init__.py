@@ -1,1 +1,1 @@
-"""The live demo: simulated devices, a broker for them, and the processes around both."""
+"""Keeps the name under which Compose files and documents run the demo's devices."""

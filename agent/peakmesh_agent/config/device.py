@@ -1,0 +1,153 @@
+"""The tables that connect a live agent to its device: `[mqtt]` and `[device]`."""
+
+import re
+from string import Template
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from peakmesh_protocol.types import Strict
+
+PLACEHOLDERS = ("value", "expires_in_s")
+
+
+def _check_topic(topic: str) -> str:
+    if not 0 < len(topic) <= 500 or not topic.isprintable() or {*topic} & {*"+#"}:
+        raise ValueError(
+            f"{topic!r:.80} is no topic: give 1 to 500 printable characters, without + or #"
+        )
+    return topic
+
+
+def _check_host(host: str) -> str:
+    if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|[\da-fA-F.]*(:[\da-fA-F.]*){2,}", host):
+        raise ValueError(
+            f"{host.rpartition('@')[2]!r:.80} is no host: give a name or an IP address alone, "
+            "and set port and tls beside it"
+        )
+    return host
+
+
+def _check_template(text: str) -> str:
+    template = Template(text)
+    if not template.is_valid() or {*template.get_identifiers()} - {*PLACEHOLDERS}:
+        raise ValueError(f"{text!r:.80} has an unknown $: use $value, $expires_in_s, or $$ for $")
+    return text
+
+
+Topic = Annotated[str, AfterValidator(_check_topic)]
+Payload = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_check_template)]
+
+
+class Mqtt(Strict):
+    """The broker. Paths are relative to the agent's config."""
+
+    host: Annotated[str, AfterValidator(_check_host)] = Field(
+        "localhost", description="The broker's name or IP address"
+    )
+    port: int = Field(1883, ge=1, le=65535, description="With TLS it is usually 8883")
+    tls: bool = Field(False, description="Encrypt, and check the broker's certificate and name")
+    ca_file: str | None = Field(None, description="Whom to trust, in place of the system's list")
+    certificate_file: str | None = Field(None, description="The agent's certificate, as PEM")
+    key_file: str | None = Field(None, description="Its key, unless certificate_file holds that")
+    username: str | None = Field(None, description="By default $PEAKMESH_MQTT_USERNAME")
+    password_file: str | None = Field(
+        None, description="Holds the password; without it, $PEAKMESH_MQTT_PASSWORD is used"
+    )
+    prefix: Topic = Field("peakmesh", description="Starts the agents' topics; one per fleet")
+    discovery: bool = Field(True, description="Announce each agent to Home Assistant")
+    discovery_prefix: Topic = Field("homeassistant", description="Where Home Assistant listens")
+
+    @model_validator(mode="after")
+    def _tls_is_whole(self) -> Self:
+        if (self.ca_file or self.certificate_file) and not self.tls:
+            raise ValueError("ca_file and certificate_file need TLS: add tls = true")
+        if self.key_file and not self.certificate_file:
+            raise ValueError("key_file needs its certificate: add certificate_file")
+        return self
+
+
+class SignalSource(Strict):
+    """Where one signal is found. Its value is the device's number × scale + offset."""
+
+    topic: Topic | None = Field(None, description="By default the device's state_topic")
+    path: str | list[str] | None = Field(
+        None, description='Into JSON, as "ENERGY.Power"; by default the signal, or a bare value'
+    )
+    scale: float = Field(1, description="0.001 for a device that reports W or Wh")
+    offset: float = Field(0, description="Added after scaling")
+    on: list[str] = Field(default_factory=list, description="The words or codes that mean 1")
+    off: list[str] = Field(default_factory=list, description="The words or codes that mean 0")
+    trust_retained: bool = Field(
+        False, description="Accept a retained value with no time, if it is sent only on change"
+    )
+
+    @model_validator(mode="after")
+    def _can_vary(self) -> Self:
+        if not self.scale:
+            raise ValueError("scale is 0: give what one of the device's units is in ours")
+        if bool(self.on) != bool(self.off):
+            raise ValueError('give both on and off, as in on = ["B", "C"] and off = ["A"]')
+        return self
+
+
+class CommandFormat(Strict):
+    """How a setpoint is sent. Without `payload` it is peakmesh's own JSON."""
+
+    topic: Topic | None = Field(None, description="By default <prefix>/<name>/set")
+    payload: Payload | None = Field(
+        None, description='Any text, with $value and $expires_in_s filled in: "$value", "ON"'
+    )
+    payload_off: Payload | None = Field(None, description="In place of payload, for no power")
+    payload_release: str | None = Field(
+        None,
+        max_length=2000,
+        description='Hands the device back to its own control; "" to send nothing',
+    )
+    scale: float = Field(
+        1, ge=-1e9, le=1e9, description="$value per kW: 1000 for W, 4.348 for A at 230 V"
+    )
+    decimals: int = Field(3, ge=0, le=6, description="Of $value")
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.payload is None:
+            if needless := sorted(self.model_fields_set - {"topic", "payload"}):
+                raise ValueError(f'{needless[0]} needs a payload: add one, such as "$value"')
+        elif self.payload_release is None:
+            raise ValueError(
+                "payload_release is missing: give what the device should get when the agent lets "
+                'go of it, such as "ON" for a heater with its own thermostat, or "" for nothing'
+            )
+        elif not self.payload_off and "value" not in Template(self.payload).get_identifiers():
+            raise ValueError('payload has no $value: add it, or add a payload_off such as "OFF"')
+        return self
+
+
+class Device(Strict):
+    """One load's topics, and how its power can be switched."""
+
+    state_topic: Topic | None = Field(None, description="By default <prefix>/<name>/state")
+    read: dict[str, SignalSource] = Field(
+        default_factory=dict, description="By signal, where the defaults do not fit"
+    )
+    time_path: str | list[str] = Field(
+        "time", description="Where JSON says when it was measured: Unix seconds or ISO 8601"
+    )
+    max_age_s: float = Field(900, gt=0, description="A reading that is older is stale")
+    command: CommandFormat = Field(
+        default_factory=CommandFormat, description="How a setpoint is sent"
+    )
+    relay: bool = Field(False, description="It is either off or at the load's full power")
+    min_power_kw: float = Field(0, ge=0, description="It is either off or at least at this power")
+    min_run_s: float = Field(300, ge=0, le=86400, description="For a relay or a minimum power")
+    min_rest_s: float = Field(300, ge=0, le=86400, description="For a relay or a minimum power")
+
+    @model_validator(mode="after")
+    def _switchable(self) -> Self:
+        payload = self.command.payload
+        if self.relay and self.min_power_kw:
+            raise ValueError("a relay runs at the load's full power: remove min_power_kw or relay")
+        if payload and not self.relay and "value" not in Template(payload).get_identifiers():
+            raise ValueError("command.payload has no $value: add it, or set relay = true")
+        return self

@@ -1,0 +1,1 @@
+"""What a live agent decides from its readings and plans. Nothing here does I/O."""

@@ -1,0 +1,24 @@
+"""The small private prices that break ties in a live plan."""
+
+import numpy as np
+
+from peakmesh_agent.problem.objective import Objective
+from peakmesh_protocol.types import Vector
+
+# Charging sooner is worth a higher peak only to cars that have more than this long to charge.
+_PATIENCE_H = 16
+_THRIFT = 0.05
+
+
+def own_price(objective: Objective, slot_h: float, *, is_car: bool) -> Vector:
+    """Cars use free headroom early, as more cars may come. Other loads avoid waste.
+
+    A car's price rises evenly with time, so that the next plan has the same best schedule.
+    """
+    slots = len(objective.price)
+    if not is_car:
+        return np.full(slots, 0 if objective.price.all() else _THRIFT * slot_h / 24)
+    rise = 2 * (objective.charge[0] or 1) * min(slot_h / _PATIENCE_H, 0.25) ** 2
+    if spread := np.ptp(objective.price):  # Nor should it outweigh a cheaper slot.
+        rise = min(rise, spread / 10 * slot_h / 24)
+    return float(rise) * np.arange(slots, dtype=float)

@@ -1,0 +1,1 @@
+"""Devices that report and take commands through an MQTT broker."""

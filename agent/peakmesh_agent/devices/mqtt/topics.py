@@ -1,0 +1,20 @@
+"""One agent's topics, with the defaults filled in."""
+
+from hashlib import sha256
+
+from peakmesh_agent.config.device import Device, Mqtt, SignalSource
+
+
+class Topics:
+    def __init__(self, name: str, mqtt: Mqtt, device: Device) -> None:
+        base, self._device = f"{mqtt.prefix}/{name}", device
+        self.command = device.command.topic or f"{base}/set"
+        self.availability, self.status = f"{base}/availability", f"{base}/status"
+        self.opt_out = f"{base}/opt_out/set"
+        self._state = device.state_topic or f"{base}/state"
+        # Brokers need accept only 23 letters and digits, and Home Assistant takes no dots.
+        self.identifier = f"peakmesh{sha256(base.encode()).hexdigest()[:14]}"
+        self.discovery = f"{mqtt.discovery_prefix}/device/{self.identifier}/config"
+
+    def of(self, signal: str) -> str:
+        return self._device.read.get(signal, SignalSource()).topic or self._state

@@ -1,0 +1,90 @@
+"""A slot's energy as on-time, for a device that cannot run at just any power."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from zlib import crc32
+
+from peakmesh_agent.control.controller import Setpoint
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_NOTHING = 0.005  # Of the running power. Nearer than this to off or to on is a solver's noise.
+
+
+def phase_of(name: str, roster: Sequence[str]) -> float:
+    """Steps of the golden ratio spread any run of names evenly, whatever the fleet's size."""
+    place = sorted(roster).index(name) if name in roster else crc32(name.encode())
+    return place * _GOLDEN % 1
+
+
+@dataclass(kw_only=True)
+class Cycler:
+    """Runs from its own turn in the slot; what will not fit before the end runs at the start.
+
+    So a steady setpoint makes one run a slot, and a fleet's runs are spread around the slot.
+    What the minimum run and rest add or withhold is carried into the following slots.
+    """
+
+    min_kw: float
+    max_kw: float
+    min_run_s: float
+    min_rest_s: float
+    power_kw: float = field(default=0, init=False)
+    _switched_s: float = field(default=-math.inf, init=False)
+    _setpoint: Setpoint | None = field(default=None, init=False)
+    _owed_s: float = field(default=0, init=False)  # On-time at min_kw, by the slot's end.
+    _counted_s: float = field(default=0, init=False)
+
+    def step(self, setpoint: Setpoint, now_s: float, phase: float) -> float:
+        """The power from now on. Call it often: lateness is carried over too."""
+        if now_s < self._counted_s:  # The clock was set back.
+            self._setpoint, self._switched_s = None, min(self._switched_s, now_s)
+        if setpoint != self._setpoint:
+            self._enter(setpoint, now_s)
+        self._count(now_s)
+        on = self.power_kw > 0
+        if not self.held(now_s) and self._wanted(setpoint, now_s, phase) != on:
+            on, self._switched_s = not on, now_s
+        self.power_kw = min(max(setpoint.power_kw, self.min_kw), self.max_kw) if on else 0
+        return self.power_kw
+
+    def held(self, now_s: float) -> bool:
+        """Whether a minimum run or rest is under way."""
+        return (
+            0 <= now_s - self._switched_s < (self.min_run_s if self.power_kw else self.min_rest_s)
+        )
+
+    def release(self) -> None:
+        """The device runs itself from now on, so nothing is owed and its state is unknown."""
+        self.power_kw, self._setpoint, self._switched_s = 0, None, -math.inf
+
+    def _enter(self, setpoint: Setpoint, now_s: float) -> None:
+        if self._setpoint and abs(self._setpoint.end_s - setpoint.start_s) < 1e-3:
+            self._count(setpoint.start_s)
+            # Beyond this it is no rounding, and the next plan makes up for it from readings.
+            most_s = max(self.min_run_s, self.min_rest_s, (setpoint.end_s - setpoint.start_s) / 20)
+            self._owed_s = min(max(self._owed_s, -most_s), most_s)
+        else:
+            self._owed_s, self._counted_s = 0, now_s
+        self._owed_s += setpoint.power_kw / self.min_kw * (setpoint.end_s - self._counted_s)
+        self._setpoint = setpoint
+
+    def _count(self, now_s: float) -> None:
+        self._owed_s -= self.power_kw / self.min_kw * (now_s - self._counted_s)
+        self._counted_s = now_s
+
+    def _wanted(self, setpoint: Setpoint, now_s: float, phase: float) -> bool:
+        duty, left_s = setpoint.power_kw / self.min_kw, setpoint.end_s - now_s
+        if not _NOTHING < duty < 1 - _NOTHING:
+            return duty > _NOTHING
+        slot_s = setpoint.end_s - setpoint.start_s
+        after_turn_s = (1 - phase) * slot_s
+        waiting = after_turn_s < left_s and self._owed_s < left_s
+        due_s = self._owed_s - after_turn_s if waiting else self._owed_s
+        # A run or a rest is rounded to the nearer of nothing and its minimum. One that reaches
+        # the border counts with what it would add beyond, if the setpoint stays.
+        spill_s = 0 if waiting else duty * slot_s - after_turn_s
+        if self.power_kw:
+            rest_s = left_s - self._owed_s + (phase * slot_s if spill_s < 0 else 0)
+            return due_s > 0 or rest_s < self.min_rest_s / 2
+        return due_s > 0 and due_s + max(spill_s, 0) > self.min_run_s / 2

@@ -1,1 +1,0 @@
-"""Replanning every slot from measured state, and driving a device."""

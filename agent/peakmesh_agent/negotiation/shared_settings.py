@@ -1,0 +1,58 @@
+"""The terms of a negotiation: everything that all agents must see alike."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
+
+from peakmesh_agent.config.solver import Solver
+from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.problem.objective import Objective
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Series
+from peakmesh_protocol.messages import pack
+
+
+@dataclass(frozen=True)
+class SharedSettings:
+    horizon: Horizon
+    solver: Solver
+    tariff: Tariff | None = None
+    roster: tuple[str, ...] = ()  # Who is expected; agents need not agree on it.
+    # Live: a part of the fleet keeps to its share of the site limit, and loads add own prices.
+    live: bool = False
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective.of(self.horizon, self.tariff)
+
+    def objective_of_part(self, members: int, billed_kw: float) -> Objective:
+        if not self.live:
+            return self.objective
+        return self.objective.billed_at_least(billed_kw).share(
+            members / max(len(self.roster), members)
+        )
+
+    @cached_property
+    def slot_starts(self) -> list[str]:
+        return [start.isoformat() for start in self.horizon.slot_starts()]
+
+    @cached_property
+    def settings(self) -> dict[str, str]:
+        """As neighbours compare them."""
+        settings = {
+            "horizon.start": self.horizon.start_utc.strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "horizon.slot_minutes": self._text(self.horizon.slot_minutes),
+            "horizon.slots": self._text(self.horizon.slots),
+            "mode": "live" if self.live else "once",
+        }
+        for table, model in [("solver", self.solver), ("tariff", self.tariff)]:
+            settings |= {f"{table}.{key}": self._text(value) for key, value in model or ()}
+        return settings
+
+    def _text(self, value: object) -> str:
+        if isinstance(value, Series):
+            values = value.on(self.horizon) + 0.0
+            if values.min() < values.max():
+                return f"series {sha256(pack(values)).hexdigest()[:16]}"
+            value = values[0]
+        return f"{value:.15g}" if isinstance(value, int | float) else str(value or "none")

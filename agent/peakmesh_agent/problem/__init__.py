@@ -1,0 +1,1 @@
+"""The optimisation problem: the fleet's objective and limits, and a load's convex programme."""

@@ -1,0 +1,110 @@
+"""agent.toml: one load, its neighbours, and the settings that the fleet shares."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from peakmesh_agent.config.device import Device, Mqtt
+from peakmesh_agent.config.live import Live
+from peakmesh_agent.config.solver import Solver
+from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
+from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.loads.base import Load, Model
+from peakmesh_agent.loads.kinds import read_load
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import Context
+from peakmesh_protocol.errors import InputError
+from peakmesh_protocol.transport.peers import Address, Endpoint, Peer
+from peakmesh_protocol.types import Name, Strict
+
+
+class Host(Strict):
+    """`[agent]`. Paths are relative to the config."""
+
+    bind: Address = "0.0.0.0:5555"
+    secret_key_file: str = "secret.key"
+    state_dir: str = "state"
+    plan_file: str = "plan.json"
+    http: Address | None = Field(None, description="Where to serve /metrics and /health")
+
+
+class Connections(Strict):
+    """The top-level keys and tables that say whom the agent talks to."""
+
+    agent: Host = Field(default_factory=Host)
+    roster: list[Name] = Field(default_factory=list, description="To name the missing by")
+    neighbour: list[Peer] = Field(default_factory=list)
+    coordinator: Endpoint | None = None
+    observer: Endpoint | None = None
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        for key in ("name", "public_key"):
+            values = [getattr(peer, key) for peer in self.neighbour]
+            if repeated := next((v for v in values if values.count(v) > 1), None):
+                raise ValueError(f"two neighbours have the {key} {repeated!r}: give each its own")
+        return self
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    network: Connections
+    shared: SharedSettings
+    load: Load
+    model: Model
+    live: Live | None
+    mqtt: Mqtt | None
+    device: Device
+    warnings: list[str]
+
+    @property
+    def name(self) -> str:
+        return self.load.name
+
+    def resolve(self, path: str) -> Path:
+        return self.path.parent / path
+
+
+def read_shared_settings(
+    table: dict[str, Any], place: str, base: Path
+) -> tuple[SharedSettings, Context]:
+    """The tables that a fleet file and an agent's config have in common."""
+    horizon = validate(Horizon, table.get("horizon"), f"{place}: [horizon]")
+    context = Context(horizon, base)
+    solver = validate(Solver, table.get("solver", {}), f"{place}: [solver]")
+    tariff = None
+    if "tariff" in table:
+        tariff = validate(Tariff, table["tariff"], f"{place}: [tariff]", context)
+    return SharedSettings(horizon, solver, tariff), context
+
+
+def read_config(path: Path) -> Config:
+    table, place = read_toml(path), str(path)
+    check_format(table, place)
+    if not isinstance(table.get("load"), dict):
+        raise InputError(
+            f"{place}: an agent's config has one [load] table. If this is a fleet file, make "
+            "the configs with `peakmesh provision`"
+        )
+    own = ("format", "horizon", "solver", "tariff", "load", "live", "mqtt", "device")
+    check_keys(table, [*own, *Connections.model_fields], place)
+    network = validate(Connections, {k: v for k, v in table.items() if k not in own}, place)
+    shared, context = read_shared_settings(table, place, path.parent)
+    load, model = read_load(table["load"], f"{place}: [load]", context)
+    if any(peer.name == load.name for peer in network.neighbour):
+        raise InputError(f"{place}: {load.name!r} is its own neighbour: remove that entry")
+    return Config(
+        path,
+        network,
+        SharedSettings(shared.horizon, shared.solver, shared.tariff, tuple(network.roster)),
+        load,
+        model,
+        validate(Live, table["live"], f"{place}: [live]") if "live" in table else None,
+        validate(Mqtt, table["mqtt"], f"{place}: [mqtt]") if "mqtt" in table else None,
+        validate(Device, table.get("device", {}), f"{place}: [device]"),
+        context.warnings,
+    )

@@ -1,0 +1,1 @@
+"""Slots of time, and the series that give each slot a value."""

@@ -1,0 +1,259 @@
+"""The stays of cars, from a table with a row for each charging session."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from peakmesh_agent.timeseries.files import time_columns, vocabulary
+from peakmesh_agent.timeseries.files.dates import DAY_S
+from peakmesh_agent.timeseries.files.local_time import localize
+from peakmesh_agent.timeseries.files.number_columns import Measure, choose_decimal, choose_unit
+from peakmesh_agent.timeseries.files.numerals import is_missing
+from peakmesh_agent.timeseries.files.spec import Headers, Quantity, SessionTable
+from peakmesh_agent.timeseries.files.table import (
+    Column,
+    Indices,
+    Table,
+    as_tuple,
+    filter_of,
+    load_table,
+    names,
+)
+from peakmesh_agent.timeseries.files.text import naming
+from peakmesh_agent.timeseries.files.time_columns import TimeColumns
+from peakmesh_agent.timeseries.files.units import UNITS, unit_in
+from peakmesh_agent.timeseries.files.vocabulary import moment, others, quote, span
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_protocol.errors import InputError
+from peakmesh_protocol.types import Vector
+
+USUAL_POWER_KW = 7.4  # One phase at 32 A.
+
+_PLANNED = re.compile(r"estimat|request|expect|plan|target|done")
+_ENERGY = re.compile(r"energ|consum|verbr|deliver|charged|volume")
+
+
+@dataclass(frozen=True)
+class ChargingSession:
+    row: int
+    arrival: datetime  # In UTC, and inside the horizon, as is the departure.
+    departure: datetime
+    energy_kwh: float
+    power_max_kw: float
+
+
+@dataclass(frozen=True)
+class Sessions:
+    stays: list[ChargingSession]
+    understood: str
+    warnings: list[str]
+
+
+@dataclass
+class _Remarks:
+    """One warning for each kind of trouble, however many rows have it."""
+
+    table: Table
+    warnings: list[str]
+
+    def note(self, rows: Indices, trouble: str) -> None:
+        if len(rows):
+            row = self.table.row_numbers[rows[0]]
+            self.warnings.append(f"row {row} {trouble}{others(len(rows))}")
+
+
+def read_sessions(spec: SessionTable, base: Path, horizon: Horizon) -> Sessions:
+    """A stay that crosses an end of the horizon is cut there, and so is its energy, by time."""
+    start, end = horizon.start_utc.timestamp(), horizon.end_utc.timestamp()
+    with naming(spec.file):
+        table = load_table(spec, base)
+        remarks = _Remarks(table, list(table.warnings))
+        rows = _once_each(table, spec, remarks)
+        energy = _energy(table, spec, rows, remarks.warnings)
+        arrive, leave, timing = _times(table, spec, rows, horizon, remarks)
+        inside = (arrive < end) & (leave > start) & (leave > arrive)
+        if not inside.any():
+            raise InputError(
+                f"has no session in the horizon, {span(start, end, horizon.zone)}. Its arrivals "
+                f"cover {span(np.nanmin(arrive), np.nanmax(arrive), horizon.zone)}: move the "
+                "horizon's start, or check date_order and where"
+            )
+        kwh = _amounts(energy, rows[inside])
+        remarks.note(rows[inside][np.isnan(kwh)], "has no energy, and is skipped")
+        inside[inside] = ~np.isnan(kwh)
+        rows, arrive, leave, kwh = rows[inside], arrive[inside], leave[inside], kwh[~np.isnan(kwh)]
+        mean_kw = kwh * 3600 / (leave - arrive)
+        power_kw, rating = _power_kw(table, spec, rows, mean_kw, remarks)
+    first, last = arrive.clip(start), leave.clip(None, end)
+    due_kwh = kwh * ((last - first) / (leave - arrive))
+    stays = [
+        ChargingSession(int(row), moment(since), moment(until), float(due), float(power))
+        for row, since, until, due, power in zip(
+            table.row_numbers[rows], first, last, due_kwh, power_kw, strict=True
+        )
+    ]
+    new = arrive >= start
+    understood = (
+        f"{spec.file}: {table.form}; {timing}; {energy}; {rating}; {new.sum()} arrive, for "
+        f"{kwh[new].sum():.2f} kWh; {(new & (leave > end)).sum()} of them leave after the end; "
+        f"{(~new).sum()} more were already plugged in; {due_kwh.sum():.2f} kWh falls in the horizon"
+    )
+    return Sessions(stays, understood, [f"{spec.file}: {text}" for text in remarks.warnings])
+
+
+def _once_each(table: Table, spec: SessionTable, remarks: _Remarks) -> Indices:
+    rows = table.select(filter_of(spec))
+    if spec.id_column is None:
+        return rows
+    column = table.column(spec.id_column, "id_column")
+    kept = np.array([is_missing(column.cells[row]) for row in rows], np.bool_)
+    kept[np.unique(column.codes[rows], return_index=True)[1]] = True
+    remarks.note(rows[~kept], "repeats an id, and is skipped")
+    return rows[kept]
+
+
+def _clock(table: Table, given: Headers | None, key: str, departs: bool) -> TimeColumns:
+    if given is not None:
+        clock = time_columns.named_clock(table, as_tuple(given), key)
+        return TimeColumns(clock.columns, until=departs and clock.has_ranges)
+    found = time_columns.find_clocks(table)
+    if len(found) == 1 and found[0].has_ranges:
+        return TimeColumns(found[0].columns, until=departs)
+    named = [clock for clock in found if (clock.is_end if departs else clock.is_start)]
+    named = [clock for clock in named if not _PLANNED.search(clock.words)] or named
+    if len(named) == 1:
+        return named[0]
+    if len(found) == 2 and not any(clock.is_start or clock.is_end for clock in found):
+        return found[departs]
+    choices = ", ".join(clock.name for clock in (named or found)[:12]) or names(table.columns)
+    raise InputError(
+        f"no one column is clearly that of the {'departures' if departs else 'arrivals'}: set "
+        f"{key}; there are {choices}"
+    )
+
+
+def _times(
+    table: Table, spec: SessionTable, rows: Indices, horizon: Horizon, remarks: _Remarks
+) -> tuple[Vector, Vector, str]:
+    """Arrivals and departures in seconds since 1970, or NaN, and what was understood."""
+    arrival = _clock(table, spec.arrival_column, "arrival_column", departs=False)
+    departure = _clock(table, spec.departure_column, "departure_column", departs=True)
+    if arrival == departure:
+        raise InputError(f"{arrival.name} cannot be both times: set departure_column to another")
+    order = time_columns.date_order(table, (arrival, departure), spec.date_order)
+    zones = [
+        time_columns.choose_zone(table, c, spec.timezone, horizon.timezone)
+        for c in (arrival, departure)
+    ]
+    arrive, leave = np.full(len(rows), np.nan), np.full(len(rows), np.nan)
+    pairs = zip(
+        arrival.read(rows, order, zones[0]), departure.read(rows, order, zones[1]), strict=True
+    )
+    for at, (came, left) in enumerate(pairs):
+        if came and left and left.wall < came.wall and arrival.columns[0] is departure.columns[0]:
+            left = localize(left.wall + DAY_S, zones[1])  # Overnight, under the date of arrival.
+        if came:
+            arrive[at] = came.early
+        if left:
+            leave[at] = left.after(came.early) if came else left.early
+    start, end = horizon.start_utc.timestamp(), horizon.end_utc.timestamp()
+    # A missing time leaves open whether the stay matters, so only the other can rule it out.
+    matters = ~(arrive >= end) & ~((leave <= start) & ~(arrive >= start))
+    for clock, times, name in ((arrival, arrive, "arrival"), (departure, leave, "departure")):
+        lacking = rows[matters & np.isnan(times) & ~(np.isnan(arrive) & (times is leave))]
+        _refuse_bad_times(table, clock, lacking)
+        remarks.note(lacking, f"has no {name}, and is skipped")
+    if np.isnan(arrive).all():
+        raise InputError(f"{arrival.name} has no times: check arrival_column and date_order")
+    if (backwards := rows[matters & (leave < arrive)]).size:
+        row = backwards[0]
+        raise InputError(
+            f"row {table.row_numbers[row]}: the departure {quote(departure.cell(row))} is before "
+            f"the arrival {quote(arrival.cell(row))}: correct the row, or check date_order, "
+            "arrival_column and departure_column"
+        )
+    remarks.note(rows[matters & (leave == arrive)], "lasts no time, and is skipped")
+    return (
+        arrive,
+        leave,
+        f"from {time_columns.describe(arrival, order, zones[0])}, until {departure.name}",
+    )
+
+
+def _refuse_bad_times(table: Table, clock: TimeColumns, rows: Indices) -> None:
+    for row in rows:
+        blank = any(is_missing(column.cells[row]) for column in clock.columns)
+        if not blank and any(map(str.isdigit, clock.cell(row))):
+            raise InputError(
+                f"row {table.row_numbers[row]}: {quote(clock.cell(row))} under {clock.name} is not "
+                "a date and time: correct the cell, or check date_order"
+            )
+
+
+def _energy(table: Table, spec: SessionTable, rows: Indices, warnings: list[str]) -> Measure:
+    if spec.energy_column is not None:
+        found = [table.column(spec.energy_column, "energy_column")]
+    else:
+        found = next(filter(None, _energy_columns(table)))
+        found = [column for column in found if not _PLANNED.search(column.words)] or found
+    if len(found) > 1:
+        raise InputError(
+            f"no one column is clearly that of the energy: set energy_column to one of "
+            f"{names(found)}"
+        )
+    column = found[0]
+    unit = choose_unit(table, column, rows, Quantity.POWER, spec.unit, warnings, amounts_only=True)
+    return Measure(table, column, spec.decimal or choose_decimal(table, column), unit)
+
+
+def _energy_columns(table: Table) -> Iterator[list[Column]]:
+    """The candidates, likeliest first."""
+    timing = {column for clock in time_columns.find_clocks(table) for column in clock.columns}
+    numeric = [column for column in table.columns if column.is_numeric and column not in timing]
+    yield [
+        c for c in numeric if (u := unit_in(c.name)) and u.amount and u.quantity == Quantity.POWER
+    ]
+    yield [column for column in numeric if _ENERGY.search(column.words)]
+    yield [column for column in numeric if not vocabulary.IDENTITY.search(column.words)]
+    yield table.columns
+
+
+def _amounts(measure: Measure, rows: Indices) -> Vector:
+    measure.check(rows)
+    values = measure.values(rows)
+    if (negative := rows[values < 0]).size:
+        place = measure.table.place(negative[0], measure.column)
+        raise InputError(f"{place} is negative: correct the cell, or leave the row out with where")
+    return values
+
+
+def _power_kw(
+    table: Table, spec: SessionTable, rows: Indices, mean_kw: Vector, remarks: _Remarks
+) -> tuple[Vector, str]:
+    """Each charger's power, and what was understood."""
+    usual_kw = spec.power_max_kw or USUAL_POWER_KW
+    power_kw, rating = np.full(len(rows), usual_kw), f"chargers of {usual_kw:g} kW"
+    assumed = np.full(len(rows), spec.power_max_kw is None)
+    if spec.power_column is not None:
+        column = table.column(spec.power_column, "power_column")
+        unit = unit_in(column.name) or UNITS["kW"]
+        if unit.amount or unit.quantity != Quantity.POWER:
+            raise InputError(f"{quote(column.name)} is in {unit.name}: correct power_column")
+        measure = Measure(table, column, spec.decimal or choose_decimal(table, column), unit)
+        stated_kw = _amounts(measure, rows)
+        power_kw, rating = np.where(stated_kw > 0, stated_kw, power_kw), f"power {measure}"
+        assumed &= ~(stated_kw > 0)
+    short = mean_kw > power_kw * (1 + 1e-9)
+    remarks.note(
+        rows[short & assumed],
+        f"needs more than the assumed {usual_kw:g} kW, and gets what it needs: set power_max_kw",
+    )
+    remarks.note(
+        rows[short & ~assumed],
+        "took more energy than its charger can give in the time: check power_max_kw and unit",
+    )
+    return np.where(short & assumed, mean_kw, power_kw), rating

@@ -1,0 +1,121 @@
+"""A value for every slot: one number, a list, a daily or weekly pattern, or a file."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import GetCoreSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.pattern import Pattern
+from peakmesh_protocol.types import Vector
+
+LARGEST = 1e9  # Far beyond any real value, and safe in the fixed point of fleet-wide sums.
+
+
+@dataclass
+class Context:
+    """What validation needs to know, and what it has to tell besides errors."""
+
+    horizon: Horizon
+    base: Path
+    understood: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    values: Vector  # On `horizon`; a single value if it never changes.
+    horizon: Horizon | None = None
+    pattern: Pattern | None = None
+
+    @classmethod
+    def constant(cls, value: float) -> "Series":
+        return cls(np.array([float(value)]))
+
+    def on(self, horizon: Horizon) -> Vector:
+        """One value per slot. Beyond its own horizon, a list repeats."""
+        if self.horizon is None:
+            return np.full(horizon.slots, self.values[0])
+        if horizon == self.horizon:
+            return self.values
+        if self.pattern is not None:
+            return self.pattern.on(horizon)
+        first = round(self.horizon.position(horizon.start_utc))
+        return self.values[(first + np.arange(horizon.slots)) % len(self.values)]
+
+    def to_table(self) -> Any:
+        """As a fleet file would give it, with a file's values written out."""
+        if self.pattern is not None:
+            return self.pattern.model_dump(exclude_none=True)
+        return float(self.values[0]) if self.horizon is None else self.values.tolist()
+
+
+@dataclass(frozen=True)
+class SeriesOf:
+    """Makes a field a series of this quantity."""
+
+    quantity: Quantity
+    least: float = -LARGEST
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.with_info_plain_validator_function(
+            lambda value, info: self.read(value, info.context, info.field_name or "series"),
+            json_schema_input_schema=handler.generate_schema(
+                float | list[float] | FileSeries | Pattern
+            ),
+            serialization=core_schema.plain_serializer_function_ser_schema(Series.to_table),
+        )
+
+    def read(self, value: object, context: Context, key: str) -> Series:
+        horizon = context.horizon
+        if isinstance(value, dict) and ("daily" in value or "weekly" in value):
+            pattern = Pattern.model_validate(value)
+            self._check(pattern.levels())
+            return Series(pattern.on(horizon), horizon, pattern)
+        if isinstance(value, dict):
+            from peakmesh_agent.timeseries.files.series import read_series
+
+            spec = FileSeries.model_validate(value)
+            reading = read_series(spec, context.base, horizon, self.quantity)
+            context.understood.append(f"{key}: {reading.understood}")
+            context.warnings += [f"{key}: {warning}" for warning in reading.warnings]
+            value = reading.values
+        if isinstance(value, np.ndarray | np.number):
+            value = value.tolist()
+        if not isinstance(value, list | tuple):
+            return Series(self._check([value]))
+        if len(value) != horizon.slots:
+            raise ValueError(
+                f"has {len(value)} values for {horizon.slots} slots of {horizon.slot_minutes:g} "
+                "minutes: give one per slot, or a single number"
+            )
+        return Series(self._check(list(value)), horizon)
+
+    def _check(self, values: list[Any]) -> Vector:
+        for at, value in enumerate(values, 1):
+            if isinstance(value, bool) or not isinstance(value, int | float):
+                fix = "give a number, a list with one per slot, or a table that names a file"
+            elif value != value or abs(value) == math.inf:
+                fix = "give a finite number"
+            elif not self.least <= value <= LARGEST:
+                fix = f"give a number from {self.least:g} to {LARGEST:g}"
+            else:
+                continue
+            place = f"value {at} " if len(values) > 1 else ""
+            raise ValueError(f"{place}is {value!r:.60}: {fix}")
+        return np.array(values, float)
+
+
+Power = Annotated[Series, SeriesOf(Quantity.POWER)]
+PowerLimit = Annotated[Series, SeriesOf(Quantity.POWER, least=0)]
+Temperature = Annotated[Series, SeriesOf(Quantity.TEMPERATURE, least=-273.15)]
+Price = Annotated[Series, SeriesOf(Quantity.PRICE)]
+Number = Annotated[Series, SeriesOf(Quantity.RATIO)]
+Weight = Annotated[Series, SeriesOf(Quantity.RATIO, least=0)]
+Efficiency = Annotated[Series, SeriesOf(Quantity.RATIO, least=0.001)]
+Volume = Annotated[Series, SeriesOf(Quantity.VOLUME, least=0)]

@@ -1,0 +1,1 @@
+"""Encrypted ZeroMQ links between agents, and the keys and addresses that they need."""

@@ -1,0 +1,28 @@
+"""From a fleet to what each of its agents is told."""
+
+from typing import Any
+
+from peakmesh.fleet.file import Fleet
+
+
+def agent_table(fleet: Fleet, name: str) -> dict[str, Any]:
+    """An agent.toml without its network: one load, with series from files written out."""
+    shared = fleet.shared
+    table: dict[str, Any] = {
+        "format": 1,
+        "horizon": shared.horizon.model_dump(),
+        "solver": shared.solver.model_dump(),
+    }
+    if shared.tariff is not None:
+        table["tariff"] = shared.tariff.model_dump(exclude_none=True)
+    member = fleet.members[name]
+    if fleet.live is not None:
+        for key, model in [
+            ("live", fleet.live),
+            ("mqtt", fleet.mqtt),
+            ("device", member.placement.device),
+        ]:
+            if model is not None:
+                table[key] = model.model_dump(exclude_none=True, exclude_unset=True)
+    table["load"] = member.load.model_dump(exclude_none=True, exclude_unset=True)
+    return table

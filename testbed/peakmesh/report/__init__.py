@@ -1,5 +1,0 @@
-"""report.html: one offline file that shows a plan, and says how good it is known to be."""
-
-from peakmesh.report.markup import render_report
-
-__all__ = ["render_report"]

@@ -1,0 +1,1 @@
+"""A fleet's plan put together from its agents' own, its files, and the central reference."""

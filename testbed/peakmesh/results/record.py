@@ -1,0 +1,101 @@
+"""What a testbed saw of a negotiation, and the fleet's plan put together from the agents' own."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from peakmesh.fleet.file import Fleet
+from peakmesh_agent.negotiation.convergence import Progress
+from peakmesh_agent.negotiation.plan import LoadPlan, Plan
+from peakmesh_protocol.errors import RunError
+from peakmesh_protocol.types import Vector
+
+
+@dataclass
+class TracedRound:
+    total_kw: Vector
+    rho_sum_kw: float | None
+    agents: int = 1
+
+
+@dataclass
+class Record:
+    plans: dict[str, Plan] = field(default_factory=dict)  # The last that each agent wrote.
+    finished: set[str] = field(default_factory=set)  # The agents that saw theirs become final.
+    progress: list[Progress] = field(default_factory=list)
+    trace: dict[int, TracedRound] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    seconds: float = 0  # Until the last plan was final; virtual in a simulation.
+    agent_rounds: int = 0
+    resident_mib: float = 0  # Of the largest agent. Real runs only, as is cpu_s.
+    cpu_s: float = 0
+
+    def add_round(self, number: int, power_kw: Vector, rho: float | None, agents: int = 1) -> None:
+        if (row := self.trace.get(number)) is None:
+            self.trace[number] = TracedRound(power_kw.copy(), rho, agents)
+            return
+        row.total_kw += power_kw
+        row.agents += agents
+        if rho is not None and row.rho_sum_kw is not None:
+            row.rho_sum_kw += rho
+
+    def absorb(self, other: "Record") -> None:
+        self.plans |= other.plans
+        self.finished |= other.finished
+        self.warnings += other.warnings
+        self.seconds = max(self.seconds, other.seconds)
+        self.agent_rounds += other.agent_rounds
+        for number, row in other.trace.items():
+            self.add_round(number, row.total_kw, row.rho_sum_kw, row.agents)
+
+    def fleet_plans(self, fleet: Fleet) -> list[Plan]:
+        """One for each part of the fleet that planned together, the largest first."""
+        parts: dict[object, dict[str, Plan]] = defaultdict(dict)
+        for name in fleet.members:
+            if plan := self.plans.get(name):
+                parts[plan.adopted_round, plan.rounds, plan.peak_kw, *plan.missing][name] = plan
+        final = [part for part in parts.values() if self.finished & part.keys()]
+        if not final:
+            raise RunError("no agent finished, so there is no plan: see the messages above")
+        joined = [_join(part, self.finished, fleet) for part in final]
+        return sorted(joined, key=lambda plan: (-len(plan.loads), plan.status != "optimal"))
+
+
+def _join(part: dict[str, Plan], finished: set[str], fleet: Fleet) -> Plan:
+    # Notes differ where an agent could not tell what became of the others, as we can.
+    first = min((part[name] for name in part if name in finished), key=lambda p: len(p.notes))
+    plan = with_loads(first, {name: plan.loads[name] for name, plan in part.items()}, fleet)
+    if gone := sorted({*plan.missing} - {*first.missing}):
+        note = (
+            f"{', '.join(gone)} adopted this plan, but were cut off before it became final and "
+            "planned again, so the proof does not hold for the loads that are left."
+        )
+        unproven = dict.fromkeys(["peak_lower_bound_kw", "cost_lower_bound", "lowest_limit_kw"])
+        return plan.model_copy(update=unproven | {"status": "deadline", "notes": [note]})
+    return plan
+
+
+def saves_by_falling_short(plan: Plan) -> bool:
+    """Only live does a load get less than physics allows, and so less than it did uncontrolled."""
+    return plan.status == "replayed" and any(load.shortfall for load in plan.loads.values())
+
+
+def with_loads(head: Plan, loads: dict[str, LoadPlan], fleet: Fleet) -> Plan:
+    """The totals come from the schedules themselves, so that a plan always adds up exactly."""
+    objective = fleet.shared.objective
+    total_kw = np.sum([load.power_kw for load in loads.values()], axis=0)
+    before_kw = np.sum([fleet.members[name].model.uncontrolled_kw() for name in loads], axis=0)
+    update = {
+        "loads": loads,
+        "missing": sorted(fleet.members.keys() - loads.keys()),
+        "total_kw": total_kw.tolist(),
+        "peak_kw": float(total_kw.max()),
+        "uncontrolled_peak_kw": float(before_kw.max()),
+    }
+    if fleet.shared.tariff is not None:
+        excess_kw = objective.excess_kw(total_kw)
+        update["cost"] = objective.value(total_kw) * objective.cost_scale
+        update["uncontrolled_cost"] = objective.value(before_kw) * objective.cost_scale
+        update["limit_excess_kw"] = excess_kw if excess_kw > 2e-6 else None
+    return head.model_copy(update=update)

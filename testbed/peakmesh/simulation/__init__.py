@@ -1,0 +1,1 @@
+"""The agents' own logic on a virtual clock, for `simulate` and `replay`."""

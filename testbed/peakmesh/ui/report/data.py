@@ -1,0 +1,105 @@
+"""The numbers that report.js draws."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from peakmesh.fleet.file import Fleet
+from peakmesh.ui.report.cases import Case, Comparison
+from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
+from peakmesh_agent.monitoring.status import gap_of
+from peakmesh_agent.negotiation.convergence import Progress
+from peakmesh_agent.negotiation.plan import Plan
+
+MOST_LOAD_SLOTS = 2_100_000  # Charted. At some 8 bytes each, a browser still opens the file.
+MOST_LINKS = 50_000
+_MOST_POINTS = 1500
+
+
+def totals(fleet: Fleet, plan: Plan, cases: Comparison) -> Json:
+    def chart(case: Case) -> Json:
+        kinds = ((fleet.members[name].load.kind, kw) for name, kw in case.loads_kw.items())
+        return {"label": case.label, "total_kw": packed(case.total_kw), "layers": stacked(kinds)}
+
+    horizon, tariff = fleet.shared.horizon, fleet.shared.tariff
+    data: Json = {
+        "grid": {
+            "start_s": horizon.start_utc.timestamp(),
+            "slot_s": horizon.slot_minutes * 60,
+            "slots": horizon.slots,
+            "timezone": horizon.timezone,
+        },
+        "before": chart(cases.before),
+        "after": chart(cases.after),
+        "central": cases.central and chart(cases.central),
+        "bound_kw": plan.peak_lower_bound_kw,
+    }
+    if tariff:
+        data["price"] = packed(tariff.price_per_kwh.on(horizon))
+        weight = tariff.peak_weight.on(horizon)
+        data["billed_kw"] = packed(billed_line(tariff.billed_peak_kw, weight))
+        if tariff.site_limit_kw is not None:
+            data["limit_kw"] = packed(tariff.site_limit_kw.on(horizon))
+    return data
+
+
+def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
+    """In the fleet's order. If not all can have charts, those that fall short or are large do."""
+    horizon, after_kw = fleet.shared.horizon, cases.after.loads_kw
+    ranked = sorted(
+        plan.loads, key=lambda n: (plan.loads[n].shortfall is None, -np.abs(after_kw[n]).max())
+    )
+    charted = set(ranked[: MOST_LOAD_SLOTS // horizon.slots])
+    entries = []
+    for name, member in fleet.members.items():
+        entry: Json = {"name": name, "kind": member.load.kind, "missing": name not in plan.loads}
+        if load := plan.loads.get(name):
+            entry["energy_kwh"] = round(float(after_kw[name].sum()) * horizon.slot_h, 3)
+            entry["shortfall"] = load.shortfall and asdict(load.shortfall)
+        if load and name in charted:
+            bands = member.model.bands()
+            entry["detail"] = {
+                "power_kw": packed(after_kw[name]),
+                "uncontrolled_kw": packed(cases.before.loads_kw[name]),
+                "states": [
+                    state_chart(key, path, *bands.get(key, ((), ())))
+                    for key, path in load.states.items()
+                ],
+            }
+        entries.append(entry)
+    return entries
+
+
+def links(fleet: Fleet) -> list[tuple[int, int]]:
+    """By place in the fleet. None at all if there are too many to keep."""
+    if link_count(fleet) > MOST_LINKS:
+        return []
+    place = {name: number for number, name in enumerate(fleet.members)}
+    pairs = ((place[name], place[peer]) for name in place for peer in fleet.neighbours[name])
+    return sorted(pair for pair in pairs if pair[0] < pair[1])
+
+
+def link_count(fleet: Fleet) -> int:
+    return sum(map(len, fleet.neighbours.values())) // 2
+
+
+def convergence(progress: Sequence[Progress]) -> Json:
+    """Rounds count on through restarts, and the last word on each round stands."""
+    points: dict[int, Progress] = {}
+    restarts, offset, previous = [], 0, 0
+    for point in progress:
+        if point.round < previous:
+            offset += previous
+            restarts.append(offset)
+        points[offset + point.round], previous = point, point.round
+    rounds = list(points)
+    rounds = rounds[:: -(len(rounds) // _MOST_POINTS + 1)][::-1]  # The last always stays.
+    return {
+        "rounds": rounds,
+        "upper": [points[r].upper for r in rounds],
+        "lower": [points[r].lower for r in rounds],
+        "peak_kw": [points[r].peak_kw for r in rounds],
+        "gap": [gap_of(points[r]) for r in rounds],
+        "restarts": restarts,
+    }

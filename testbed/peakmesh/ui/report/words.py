@@ -1,0 +1,186 @@
+"""What a report says, as plain text. It claims no more than the plan proves."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from peakmesh.fleet.file import Fleet
+from peakmesh.results.record import saves_by_falling_short
+from peakmesh.ui.console import count, percent, shortfalls
+from peakmesh.ui.report.cases import Case, Comparison
+from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_agent.timeseries.horizon import Horizon
+
+_MOST_NAMED = 8
+_VERDICTS = {
+    "optimal": ("good", "Optimal to within {percent:g} %"),
+    "round_limit": ("warn", "Stopped before the proof"),
+    "deadline": ("warn", "Stopped before the proof"),
+    "limit_unreachable": ("bad", "Site limit out of reach"),
+    "replayed": ("muted", "Replayed in closed loop"),
+}
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    note: str
+    tone: str = ""
+
+
+class Notice(NamedTuple):
+    tone: str
+    lead: str
+    text: str
+
+
+def figure(value: float, unit: str = "") -> str:
+    return _signed(value, _digits(value)) + (unit and f"\N{NO-BREAK SPACE}{unit}")
+
+
+def cost_scale(value: float) -> str:
+    return _signed(value, 2)
+
+
+def verdict(fleet: Fleet, plan: Plan) -> tuple[str, str]:
+    """A tone and a few words."""
+    tone, text = _VERDICTS[plan.status]
+    if plan.limit_excess_kw and tone != "bad":
+        return "bad", "Over the site limit"
+    if plan.missing and tone == "good":
+        return "warn", "Optimal for part of the fleet"
+    return tone, text.format(percent=100 * fleet.shared.solver.tolerance)
+
+
+def headline(fleet: Fleet, plan: Plan, cases: Comparison) -> str:
+    return _outcome(fleet, cases) + ", but loads fall short" * saves_by_falling_short(plan)
+
+
+def _outcome(fleet: Fleet, cases: Comparison) -> str:
+    before, after = cases.before, cases.after
+    if fleet.shared.tariff and cost_scale(before.cost) != cost_scale(after.cost):
+        change = _change(before.cost, after.cost)
+        return f"The bill {change} from {cost_scale(before.cost)} to {cost_scale(after.cost)}"
+    old, new = figure(before.peak_kw, "kW"), figure(after.peak_kw, "kW")
+    if old == new:
+        return f"The peak stays at {new}"
+    return f"The peak {_change(before.peak_kw, after.peak_kw)} from {old} to {new}"
+
+
+def setting(fleet: Fleet) -> str:
+    horizon = fleet.shared.horizon
+    start = horizon.start_utc.astimezone(horizon.zone)
+    return (
+        f"{count(len(fleet.members), 'load')} · {count(horizon.slots, 'slot')} of "
+        f"{horizon.slot_minutes:g} minutes from {start:%a} {start.day} {start:%b %Y, %H:%M} "
+        f"({horizon.timezone})"
+    )
+
+
+def billing(tariff: Tariff, horizon: Horizon) -> str:
+    text = f"Energy is priced over these {horizon.slots * horizon.slot_h:g} hours."
+    if tariff.demand_charge_per_kw:
+        weighted = "weighted " * bool((tariff.peak_weight.on(horizon) != 1).any())
+        text += f" The demand charge of {tariff.demand_charge_per_kw:g} per kW counts once, on the "
+        text += f"{weighted}peak"
+        if tariff.billed_peak_kw:
+            text += f" or on the {tariff.billed_peak_kw:g} kW already billed if that is higher"
+        text += "."
+    return text
+
+
+def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
+    before, after, priced = cases.before, cases.after, fleet.shared.tariff is not None
+    against = f"against {figure(before.peak_kw, 'kW')} uncontrolled"
+    found = [Tile(f"{after.label} peak", figure(after.peak_kw, "kW"), against)]
+    if priced:
+        saved = before.cost - after.cost
+        label, tone = ("Extra cost", "warn") if saved <= -0.005 else ("Money saved", "good")
+        note = "in the currency of the tariff"
+        if saves_by_falling_short(plan):
+            note, tone = "with loads falling short", "warn"
+        found.insert(0, Tile(label, cost_scale(abs(saved)), note, tone))
+    if plan.gap is not None:
+        bound = plan.cost_lower_bound if priced else plan.peak_lower_bound_kw
+        assert bound is not None
+        scale = 10 ** (2 if priced else _digits(bound))
+        bound = math.floor(bound * scale) / scale  # Rounded down, so that the claim stays true.
+        claim = (
+            f"costs under {cost_scale(bound)}" if priced else f"peaks under {figure(bound, 'kW')}"
+        )
+        within = percent(plan.gap).replace(" ", "\N{NO-BREAK SPACE}")
+        found.append(Tile("Proven within", within, f"of the best: no plan {claim}"))
+    elif plan.status != "replayed":
+        found.append(Tile("Proven within", "no proof", "the agents found no lower bound", "warn"))
+    if central := cases.central:
+        value = cost_scale(central.cost) if priced else figure(central.peak_kw, "kW")
+        knowing = "the future" if plan.status == "replayed" else "every load"
+        found.append(Tile(central.label, value, f"for one solver that knows {knowing}"))
+    kept = sum(load.shortfall is None for load in plan.loads.values())
+    tone = "" if kept == len(fleet.members) else "warn"
+    served = f"{kept:,} of {len(fleet.members):,}"
+    return [*found, Tile("Loads served", served, "within all their own limits", tone)]
+
+
+def notices(plan: Plan) -> list[Notice]:
+    found = []
+    if plan.limit_excess_kw:
+        text = f"The total goes over it by up to {plan.limit_excess_kw:.4g} kW."
+        if plan.lowest_limit_kw is not None:
+            text += f" The lowest limit that can be met is {figure(plan.lowest_limit_kw, 'kW')}."
+        found.append(Notice("bad", "The site limit is exceeded.", text))
+    if plan.status in ("round_limit", "deadline"):
+        text = (
+            f"The agents stopped after {count(plan.rounds, 'round')}, with the status "
+            f"{plan.status}. The plan can be used, but a better one may exist."
+        )
+        found.append(Notice("warn", "Not proven optimal.", text))
+    if plan.missing:
+        text = f"{_some(plan.missing)}. No total or proof on this page includes them."
+        found.append(Notice("bad", f"{count(len(plan.missing), 'load')} left out:", text))
+    if short := shortfalls(plan):
+        lead = f"{count(len(short), 'load')} fall{'s' * (len(short) == 1)} short:"
+        found.append(Notice("warn", lead, f"{_some(short)}."))
+    return found + [Notice("muted", "Note.", note) for note in plan.notes]
+
+
+def table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
+    shown: list[Case] = [cases.before, cases.after, *filter(None, [cases.central])]
+    rows = [
+        ["", *(case.label for case in shown)],
+        ["Peak, kW", *(figure(case.peak_kw) for case in shown)],
+        ["Net energy, kWh", *(_signed(case.energy_kwh, 1) for case in shown)],
+    ]
+    if (objective := fleet.shared.objective).limited:
+        excesses = (max(objective.excess_kw(case.total_kw), 0) for case in shown)
+        rows.append(["Over the limit, kW", *(figure(kw) if kw > 1e-4 else "no" for kw in excesses)])
+    if fleet.shared.tariff:
+        rows += [
+            ["Energy cost", *(cost_scale(case.energy_cost) for case in shown)],
+            ["Demand charge", *(cost_scale(case.demand_cost) for case in shown)],
+            ["Bill", *(cost_scale(case.cost) for case in shown)],
+            ["Saved", "", *(cost_scale(cases.before.cost - case.cost) for case in shown[1:])],
+        ]
+    return rows
+
+
+def _digits(value: float) -> int:
+    return 0 if abs(value) >= 10_000 else 1 if abs(value) >= 100 else 2 if abs(value) >= 1 else 3
+
+
+def _signed(value: float, digits: int) -> str:
+    return f"{value:z,.{digits}f}".replace("-", "−")
+
+
+def _change(before: float, after: float) -> str:
+    verb = "falls" if after < before else "rises"
+    if before <= 0 or after < 0:  # A percentage would mean nothing.
+        return verb
+    change = 100 * abs(after - before) / before
+    return f"{verb} by {change:.{0 if 10 <= change < 99 else 1}f}\N{NO-BREAK SPACE}%,"
+
+
+def _some(items: Sequence[str]) -> str:
+    more = len(items) - _MOST_NAMED
+    return ", ".join(items[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

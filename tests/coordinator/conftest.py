@@ -1,0 +1,3 @@
+from support.provisioned_site import site
+
+__all__ = ["site"]

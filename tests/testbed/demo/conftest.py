@@ -1,0 +1,3 @@
+from support.mqtt_bench import bench, mosquitto
+
+__all__ = ["bench", "mosquitto"]
