@@ -61,7 +61,7 @@ def test_configs_open_and_agree_with_their_fleet_and_each_other():
     assert config.load.model_dump() == tank.load.model_dump()
     assert (config.live, config.mqtt) == (fleet.live, fleet.mqtt)
     assert config.device == tank.placement.device
-    assert config.shared.settings == fleet.shared.settings
+    assert config.shared.handshake == fleet.shared.handshake
 
     enrolled = Enrolment(FIRST / "coordinator.toml").names
     assert [*enrolled.values()] == config.network.roster == NAMES

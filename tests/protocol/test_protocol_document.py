@@ -28,7 +28,7 @@ def test_each_message_has_a_table_of_exactly_its_fields(name):
 
 
 def test_the_settings_and_limits_are_those_of_the_code():
-    settings = load_fleet(fleet(car(), tariff={"price_per_kwh": 1})).shared.settings
+    settings = load_fleet(fleet(car(), tariff={"price_per_kwh": 1})).shared.handshake
     assert {*re.findall(r"`((?:horizon|solver|tariff)\.\w+|mode)`", TEXT)} == settings.keys()
     assert f"{messages.MAX_FRAME_BYTES:,} bytes" in TEXT
     assert f"Version {messages.VERSION}," in TEXT

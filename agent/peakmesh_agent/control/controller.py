@@ -27,8 +27,10 @@ from peakmesh_agent.loads.base import Load, Shortfall
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Fixed, Profile
 from peakmesh_agent.loads.meter import Meter
-from peakmesh_agent.negotiation.planner import LiveInputs, Planner, WarmStart
+from peakmesh_agent.negotiation.live_inputs import LiveInputs
+from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.negotiation.warm_start import WarmStart
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import MAX_SLOTS, Vector
 

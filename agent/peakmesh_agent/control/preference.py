@@ -18,7 +18,7 @@ def own_price(objective: Objective, slot_h: float, *, is_car: bool) -> Vector:
     slots = len(objective.price)
     if not is_car:
         return np.full(slots, 0 if objective.price.all() else _THRIFT * slot_h / 24)
-    rise = 2 * (objective.charge[0] or 1) * min(slot_h / _PATIENCE_H, 0.25) ** 2
+    rise = 2 * (objective.penalty_per_kw[0] or 1) * min(slot_h / _PATIENCE_H, 0.25) ** 2
     if spread := np.ptp(objective.price):  # Nor should it outweigh a cheaper slot.
         rise = min(rise, spread / 10 * slot_h / 24)
     return float(rise) * np.arange(slots, dtype=float)

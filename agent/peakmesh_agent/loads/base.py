@@ -25,7 +25,8 @@ class Shortfall:
     unit: str
 
     def __str__(self) -> str:
-        return f"{self.amount:{'.4g' if self.amount < 1000 else '.0f'}} {self.unit}"
+        digits = ".4g" if self.amount < 1000 else ".0f"
+        return f"{self.amount:{digits}} {self.unit}"
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,11 @@ class Schedule:
 
 
 class Model(ABC):
-    """One load on one horizon."""
+    """One load on one horizon, as `Load.model` builds it. It never leaves its agent.
+
+    The solvers see only `program`, and answer with its variables x. The planner passes an x to
+    `schedule` whenever it needs real power: for a checked round, and for the plan it adopts.
+    """
 
     program: Program
 
@@ -65,6 +70,7 @@ class Model(ABC):
         return {}
 
     def largest_kw(self) -> float:
+        """The most power that it can draw or feed in, in any slot."""
         program = self.program
         ends = program.draw_kw * np.nan_to_num([program.lower, program.upper], posinf=0, neginf=0)
         reach = [
@@ -108,11 +114,14 @@ class Load(Strict, ABC):
 
 
 def check_order(low_key: str, low: Vector, high_key: str, high: Vector, horizon: Horizon) -> None:
-    if (wrong := np.flatnonzero(low > high)).size:
-        slot = int(wrong[0])
-        start = horizon.slot_start(slot).astimezone(horizon.zone)
-        where = "" if wrong.size == len(low) else f" in slot {slot + 1} ({start:%Y-%m-%d %H:%M})"
-        raise ValueError(
-            f"{low_key} {low[slot]:g} is above {high_key} {high[slot]:g}{where}: "
-            f"lower {low_key} or raise {high_key}"
-        )
+    """Raises ValueError, naming the first such slot, if `low` is anywhere above `high`."""
+    wrong = np.flatnonzero(low > high)
+    if not wrong.size:
+        return
+    slot = int(wrong[0])
+    start = horizon.slot_start(slot).astimezone(horizon.zone)
+    where = "" if wrong.size == len(low) else f" in slot {slot + 1} ({start:%Y-%m-%d %H:%M})"
+    raise ValueError(
+        f"{low_key} {low[slot]:g} is above {high_key} {high[slot]:g}{where}: "
+        f"lower {low_key} or raise {high_key}"
+    )

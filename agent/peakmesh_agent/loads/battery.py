@@ -9,6 +9,8 @@ from peakmesh_agent.loads.base import Amount, Load, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.timeseries.horizon import Horizon
 
+_MOST_OVERFULL = 1.05  # A reading may be this many times the capacity, and still be believed.
+
 
 class Battery(Load):
     """Stored energy moves by Δ·η·p while charging and by Δ·p/η while discharging."""
@@ -23,16 +25,17 @@ class Battery(Load):
 
     def model(self, horizon: Horizon) -> Storage:
         for key in ("initial_kwh", "min_kwh", "final_kwh"):
-            if (value := getattr(self, key) or 0) > self.capacity_kwh:
+            value = getattr(self, key) or 0
+            if value > self.capacity_kwh:
                 raise ValueError(
                     f"{key} {value:g} is above capacity_kwh {self.capacity_kwh:g}: "
                     "give it in kWh, at most the capacity"
                 )
         low = np.full(horizon.slots, float(self.min_kwh))
-        low[-1] = max(self.min_kwh, self.initial_kwh if self.final_kwh is None else self.final_kwh)
+        low[-1] = max(self.min_kwh, self._least_final_kwh())
         return Storage(
             initial=self.initial_kwh,
-            keep=1,
+            retention=1,
             gain=np.full(horizon.slots, horizon.slot_h * self.efficiency),
             drift=np.zeros(horizon.slots),
             low=low,
@@ -46,9 +49,12 @@ class Battery(Load):
         )
 
     def sensor(self) -> Sensor:
-        return Sensor("stored_kwh", self.initial_kwh, 0, 1.05 * self.capacity_kwh)
+        return Sensor("stored_kwh", self.initial_kwh, 0, _MOST_OVERFULL * self.capacity_kwh)
 
     def resumed(self, state: float) -> Self:
-        final_kwh = self.initial_kwh if self.final_kwh is None else self.final_kwh
+        final_kwh = self._least_final_kwh()
         stored_kwh = min(max(state, 0), self.capacity_kwh)
         return self.model_copy(update={"initial_kwh": stored_kwh, "final_kwh": final_kwh})
+
+    def _least_final_kwh(self) -> float:
+        return self.initial_kwh if self.final_kwh is None else self.final_kwh

@@ -35,18 +35,21 @@ def check_unit(unit: str) -> str:
 
 @dataclass(frozen=True)
 class Limit:
-    """rows.lower <= y <= rows.upper for y[r] = keep · y[r−1] + (A @ decision)[r] + offset[r]."""
+    """rows.lower <= y <= rows.upper, where A is the matrix of `rows` and
+
+    y[r] = retention · y[r−1] + (A @ decision)[r] + offset[r]
+    """
 
     rows: Rows
     offset: Vector
-    keep: float = 0
+    retention: float = 0
 
     def values(self, decision: Vector) -> Vector:
         rows = self.rows
         steps = self.offset + np.bincount(rows.row, rows.value * decision[rows.column], len(rows))
-        if not self.keep:
+        if not self.retention:
             return steps
-        return np.array(list(accumulate(steps.tolist(), lambda y, step: self.keep * y + step)))
+        return np.array(list(accumulate(steps.tolist(), lambda y, step: self.retention * y + step)))
 
     def miss(self, decision: Vector) -> float:
         values = self.values(decision)
@@ -113,11 +116,11 @@ class RunningTotal(_Constraint):
         if self.final is not None:
             check_order("final", np.array([self.final]), "max", high[-1:], horizon)
             low[-1] = max(low[-1], self.final)
-        keep, slots = (1 - self.leak_per_hour) ** horizon.slot_h, np.arange(horizon.slots)
+        retention, slots = (1 - self.leak_per_hour) ** horizon.slot_h, np.arange(horizon.slots)
         offset = -self.outflow.on(horizon) * horizon.slot_h
-        offset[0] += keep * self.initial
+        offset[0] += retention * self.initial
         weight = self.weight.on(horizon) * horizon.slot_h
-        return Limit(Rows(slots, slots, weight, low, high), offset, keep)
+        return Limit(Rows(slots, slots, weight, low, high), offset, retention)
 
 
 class Ramp(_Constraint):

@@ -142,7 +142,7 @@ class Decisions(Model):
         value = np.tile(rows.value / gain, count)
         at_least = limit.values(self._pieces.least)
         lower, upper = ((end - at_least) * self._rate / gain for end in (rows.lower, rows.upper))
-        if not limit.keep:
+        if not limit.retention:
             return Rows(row, column, value, lower, upper)
         # A level adds up all slots, so its variable is that much smaller, to move like the others.
         each, size = np.arange(slots), np.full(slots, float(slots))
@@ -150,7 +150,7 @@ class Decisions(Model):
         recursion = Rows(
             np.r_[row, each, each[1:]],
             np.r_[column, level, level[:-1]],
-            np.r_[value, -size, limit.keep * size[1:]],
+            np.r_[value, -size, limit.retention * size[1:]],
             np.zeros(slots),
             np.zeros(slots),
         )

@@ -24,25 +24,27 @@ class Ev(Load):
                 f"{self.arrival.isoformat()}: check the date, as an overnight stay ends a day later"
             )
         slots = np.arange(horizon.slots)
-        plugged = np.minimum(slots + 1, horizon.position(self.departure)) - np.maximum(
-            slots, horizon.position(self.arrival)
-        )
-        low, high = np.full(horizon.slots, -np.inf), np.full(horizon.slots, np.inf)
+        plugged_from = np.maximum(slots, horizon.position(self.arrival))
+        plugged_until = np.minimum(slots + 1, horizon.position(self.departure))
+        plugged_share = (plugged_until - plugged_from).clip(0, 1)
+        low = np.full(horizon.slots, -np.inf)
+        high = np.full(horizon.slots, np.inf)
         low[-1] = high[-1] = self.energy_kwh
         return Storage(
             initial=0,
-            keep=1,
+            retention=1,
             gain=np.full(horizon.slots, horizon.slot_h),
             drift=np.zeros(horizon.slots),
             low=low,
             high=high,
-            power_max_kw=self.power_max_kw * plugged.clip(0, 1),
+            power_max_kw=self.power_max_kw * plugged_share,
             baseline_level=np.full(horizon.slots, self.energy_kwh),
             unit="kWh",
         )
 
     def warnings(self, horizon: Horizon) -> list[str]:
-        arrival, departure = horizon.position(self.arrival), horizon.position(self.departure)
+        arrival = horizon.position(self.arrival)
+        departure = horizon.position(self.departure)
         if departure <= 0 or arrival >= horizon.slots:
             return ["the stay lies outside the horizon, so it gets no energy: check the dates"]
         if arrival < 0 or departure > horizon.slots:

@@ -10,6 +10,8 @@ from peakmesh_protocol.types import Vector
 
 
 class Profile(Model):
+    """A given power in each slot, with nothing to decide."""
+
     def __init__(self, power_kw: Vector) -> None:
         self.program = Program(base_kw=power_kw)
 

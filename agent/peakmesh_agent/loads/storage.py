@@ -9,10 +9,19 @@ from peakmesh_agent.problem.program import LevelDynamics, Program
 from peakmesh_protocol.types import Vector
 
 _NOISE = 1e-9
+# A level may be this far outside its band before that is reported as a shortfall.
+_PLANNED_SLACK = 1e-6
+_OPEN_LOOP_SLACK = 1e-4
 
 
 class Storage(Model):
-    """level[s] = keep · level[s−1] + gain[s] · p[s] + drift[s], with low <= level <= high.
+    """level[s] = retention · level[s−1] + gain[s] · p[s] + drift[s], with low <= level <= high.
+
+    The model of every load with one level: a car's or battery's energy, or a temperature. A kind's
+    `model` turns its keys into these coefficients, and the constructor turns them into `program`,
+    with one variable for each slot that can charge and one for each that can discharge. The
+    planner then calls `schedule` on a solver's answer. Live control calls `follow` to go on with
+    an old plan, and `state_after` to predict the next reading.
 
     Where the band is out of reach it is widened, earliest slot first, to the nearest level that
     can be reached. So the set is never empty, and a load that falls short runs flat out.
@@ -22,7 +31,7 @@ class Storage(Model):
         self,
         *,
         initial: float,
-        keep: float,
+        retention: float,
         gain: Vector,
         drift: Vector,
         low: Vector,
@@ -33,40 +42,44 @@ class Storage(Model):
         sign: float = 1,  # −1 if the level is the negative of the state, as when cooling.
         discharge_max_kw: float = 0,
         discharge_gain: float = 1,  # In place of `gain` while p is negative.
-        baseline_level: Vector
-        | None = None,  # The level that it heads for with no plan. None: idle.
+        baseline_level: Vector | None = None,  # What it heads for with no plan. None: it idles.
         shortfall: float = 0,  # Known already, before the first slot.
     ) -> None:
-        self._initial, self._keep, self._gain, self._drift = initial, keep, gain, drift
-        self._band, self._state, self._sign, self._baseline_level = (
-            (low, high),
-            state,
-            sign,
-            baseline_level,
-        )
-        self._discharge_gain, self._unit = discharge_gain, unit
-        self._rise, self._fall = gain * power_max_kw, discharge_gain * discharge_max_kw
+        self._initial = initial
+        self._retention = retention
+        self._gain = gain
+        self._discharge_gain = discharge_gain
+        self._drift = drift
+        self._low = low
+        self._high = high
+        self._state = state
+        self._sign = sign
+        self._unit = unit
+        self._baseline_level = baseline_level
+        # The most that power can move the level by in a slot.
+        self._rise = gain * power_max_kw
+        self._fall = discharge_gain * discharge_max_kw
         floor, ceiling = self._reachable(low, high)
         short = max(shortfall, float(np.maximum(low - ceiling, floor - high).max()))
-        self._shortfall = Shortfall(round(short, 9), unit) if short > 1e-6 else None
+        self._shortfall = Shortfall(round(short, 9), unit) if short > _PLANNED_SLACK else None
         self._floor, self._ceiling = self._viable(floor, ceiling)
 
         charge = np.flatnonzero(power_max_kw > 0)
         discharge = np.arange(len(gain) if discharge_max_kw else 0)
         ones = np.ones(len(discharge))
-        self._lift = np.r_[gain[charge], -discharge_gain * ones]
-        first = drift.copy()
-        first[0] += keep * initial
+        self._variable_gain = np.r_[gain[charge], -discharge_gain * ones]
+        drift_from_zero = drift.copy()
+        drift_from_zero[0] += retention * initial
         self.program = Program(
             base_kw=np.zeros(len(gain)),
             slot=np.r_[charge, discharge],
             draw_kw=np.r_[np.ones(len(charge)), -ones],
             lower=np.zeros(len(charge) + len(discharge)),
             upper=np.r_[power_max_kw[charge], discharge_max_kw * ones],
-            store=LevelDynamics(
-                keep,
-                self._lift,
-                first,
+            dynamics=LevelDynamics(
+                retention,
+                self._variable_gain,
+                drift_from_zero,
                 # A hair wider where widened: solvers call a set with no interior empty.
                 np.minimum(low, ceiling - _NOISE * (1 + np.abs(ceiling))),
                 np.maximum(high, floor + _NOISE * (1 + np.abs(floor))),
@@ -75,7 +88,7 @@ class Storage(Model):
 
     def schedule(self, x: Vector) -> Schedule:
         """Reaches the levels of x with net power alone: never charging and discharging at once."""
-        moves = np.bincount(self.program.slot, self._lift * x, len(self._gain))
+        moves = np.bincount(self.program.slot, self._variable_gain * x, len(self._gain))
         return self._replay(moves.astype(float, copy=False))
 
     def follow(self, power_kw: Vector) -> Schedule:
@@ -85,54 +98,59 @@ class Storage(Model):
         """What this power does, whether or not it keeps the limits."""
         moves = np.where(power_kw > 0, self._gain, self._discharge_gain) * power_kw + self._drift
         levels = accumulate(
-            moves, lambda level, move: self._keep * level + move, initial=self._initial
+            moves, lambda level, move: self._retention * level + move, initial=self._initial
         )
-        path, (low, high) = np.array(list(levels)[1:]), self._band
-        short = float(np.maximum(low - path, path - high).max())
-        states = {self._state: self._sign * path} if self._state else {}
-        return Schedule(
-            power_kw, states, Shortfall(round(short, 9), self._unit) if short > 1e-4 else None
-        )
+        path = np.array(list(levels)[1:])
+        short = float(np.maximum(self._low - path, path - self._high).max())
+        shortfall = Shortfall(round(short, 9), self._unit) if short > _OPEN_LOOP_SLACK else None
+        return Schedule(power_kw, self._states_along(path), shortfall)
 
     def state_after(self, power_kw: float) -> float:
         gain = self._gain[0] if power_kw > 0 else self._discharge_gain
-        return float(self._sign * (self._keep * self._initial + gain * power_kw + self._drift[0]))
+        return float(
+            self._sign * (self._retention * self._initial + gain * power_kw + self._drift[0])
+        )
 
     def _replay(self, moves: Vector) -> Schedule:
         """Bends the moves just enough to keep the limits, which removes a solver's noise."""
         moves = moves.clip(-self._fall, self._rise)
-        keep, level, levels = self._keep, self._initial, []
+        retention = self._retention
+        level = self._initial
+        levels = []
         steps = (moves + self._drift).tolist()
         for step, floor, ceiling in zip(steps, self._floor, self._ceiling, strict=True):
-            level = keep * level + step
+            level = retention * level + step
             if level < floor:
                 level = floor
             elif level > ceiling:
                 level = ceiling
             levels.append(level)
         path = np.array(levels)
-        states = {self._state: self._sign * path} if self._state else {}
-        return Schedule(self._power_along(path), states, self._shortfall)
+        return Schedule(self._power_along(path), self._states_along(path), self._shortfall)
 
     def uncontrolled_kw(self) -> Vector:
         if self._baseline_level is None:
             return np.zeros(len(self._gain))
-        level, levels = self._initial, []
+        level = self._initial
+        levels = []
         for aim, drift, rise in np.c_[self._baseline_level, self._drift, self._rise].tolist():
-            idle = self._keep * level + drift
+            idle = self._retention * level + drift
             level = min(max(aim, idle), idle + rise)
             levels.append(level)
         return self._power_along(np.array(levels))
 
     def bands(self) -> dict[str, tuple[Vector, Vector]]:
-        low, high = self._band
-        return (
-            {self._state: (low, high) if self._sign > 0 else (-high, -low)} if self._state else {}
-        )
+        if not self._state:
+            return {}
+        band = (self._low, self._high) if self._sign > 0 else (-self._high, -self._low)
+        return {self._state: band}
+
+    def _states_along(self, levels: Vector) -> dict[str, Vector]:
+        return {self._state: self._sign * levels} if self._state else {}
 
     def _power_along(self, levels: Vector) -> Vector:
         before = np.concatenate(([self._initial], levels[:-1]))
-        moves = (levels - self._keep * before - self._drift).clip(-self._fall, self._rise)
+        moves = (levels - self._retention * before - self._drift).clip(-self._fall, self._rise)
         power_kw: Vector = moves / np.where(moves > 0, self._gain, self._discharge_gain)
         return power_kw
 
@@ -141,7 +159,8 @@ class Storage(Model):
         least = most = self._initial
         reach = []
         for drift, rise, lo, hi in np.c_[self._drift, self._rise, low, high].tolist():
-            least, most = self._keep * least + drift - self._fall, self._keep * most + drift + rise
+            least = self._retention * least + drift - self._fall
+            most = self._retention * most + drift + rise
             least, most = min(max(least, lo), most), max(min(most, hi), least)
             reach.append((least, most))
         floor, ceiling = np.array(reach).T
@@ -150,10 +169,12 @@ class Storage(Model):
     def _viable(self, floor: Vector, ceiling: Vector) -> tuple[list[float], list[float]]:
         """Of those, the levels from which every later slot can still be met."""
         least, most = floor.tolist(), ceiling.tolist()
-        drift, rise, keep = self._drift.tolist(), self._rise.tolist(), self._keep
+        drift = self._drift.tolist()
+        rise = self._rise.tolist()
+        retention = self._retention
         for s in range(len(least) - 1, 0, -1):
-            if keep * least[s - 1] + drift[s] + rise[s] < least[s] - _NOISE:
-                least[s - 1] = min((least[s] - drift[s] - rise[s]) / keep, most[s - 1])
-            if keep * most[s - 1] + drift[s] - self._fall > most[s] + _NOISE:
-                most[s - 1] = max((most[s] - drift[s] + self._fall) / keep, least[s - 1])
+            if retention * least[s - 1] + drift[s] + rise[s] < least[s] - _NOISE:
+                least[s - 1] = min((least[s] - drift[s] - rise[s]) / retention, most[s - 1])
+            if retention * most[s - 1] + drift[s] - self._fall > most[s] + _NOISE:
+                most[s - 1] = max((most[s] - drift[s] + self._fall) / retention, least[s - 1])
         return least, most

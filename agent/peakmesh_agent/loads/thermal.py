@@ -33,7 +33,7 @@ class Thermal(Load):
         forcing = self.ambient_c.on(horizon) + resistance * self.heat_gain_kw.on(horizon)
         return Storage(
             initial=sign * self.initial_c,
-            keep=max(1 - leak, 1e-12),
+            retention=max(1 - leak, 1e-12),
             gain=leak * resistance * self.cop.on(horizon),
             drift=sign * leak * forcing,
             low=low if sign > 0 else -high,

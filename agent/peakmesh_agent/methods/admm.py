@@ -43,18 +43,20 @@ class Admm(Method):
 
     def solve(self, objective: Objective) -> None:
         if not len(self._links):  # With nobody to agree with, the local problem is the whole.
-            self._solve_exactly(objective, objective.charge, self._spare(objective))
+            self._solve_exactly(objective, objective.penalty_per_kw, self._spare(objective))
             self.estimate = self.multipliers
             return
         penalty_sum, pull = (
             self._penalty_sum,
             self._pull.dot(self._links.reshape(len(self._pull), -1)),
         )
-        room = self._spare(objective) - pull.reshape(objective.weight.shape)
+        rhs_kw = self._spare(objective) - pull.reshape(objective.weight.shape)
         self._rounds += 1
         self.influence = penalty_sum / self._unit
         if self._program.size and (
-            solved := self.solver.solve(objective.price, objective.charge, room, penalty_sum)
+            solved := self.solver.solve(
+                objective.price, objective.penalty_per_kw, rhs_kw, penalty_sum
+            )
         ):
             self.x, multipliers = solved
             self.estimate = self.multipliers = objective.trimmed(multipliers)
@@ -62,10 +64,10 @@ class Admm(Method):
             self.offer = self.offer + min(1, MEMORY / self._rounds) * (self.x - self.offer)
             return
         if self._program.size:  # No solver could help, so we stay as we are.
-            room = room - objective.weight * (
+            rhs_kw = rhs_kw - objective.weight * (
                 self._program.power_kw(self.x) - self._program.base_kw
             )
-        self.estimate = self.multipliers = objective.multipliers(room / -penalty_sum)
+        self.estimate = self.multipliers = objective.multipliers(rhs_kw / -penalty_sum)
 
     def update(self, theirs: Vector, penalties: list[float]) -> None:
         links = self._links

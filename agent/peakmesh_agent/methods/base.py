@@ -36,7 +36,7 @@ class Method(ABC):
         self.x = model.start()  # The latest iterate.
         self.offer = self.x  # The x that this round would be adopted as.
         self.multipliers = np.zeros(objective.weight.shape)  # μ, which goes to the neighbours.
-        self.multipliers[0] = objective.charge[0] / len(objective.price)
+        self.multipliers[0] = objective.penalty_per_kw[0] / len(objective.price)
         self.estimate = self.multipliers  # Our best guess at the fleet's μ.
         self.influence = 1.0  # Its weight in the fleet's mean.
         self.rho: float | None = None
@@ -56,8 +56,10 @@ class Method(ABC):
             for planes, updates in zip(self._planes, self._updates, strict=True)
         ]
 
-    def _solve_exactly(self, objective: Objective, charge: Vector, room: Vector) -> None:
-        if (answer := self.solver.solve_exactly(objective.price, charge, room)) is not None:
+    def _solve_exactly(self, objective: Objective, penalty_per_kw: Vector, rhs_kw: Vector) -> None:
+        if (
+            answer := self.solver.solve_exactly(objective.price, penalty_per_kw, rhs_kw)
+        ) is not None:
             self.offer = self.x = answer.x
             self.rho = float(answer.rho[0] + objective.allowance[0, 0])
             self.multipliers = objective.trimmed(answer.multipliers)

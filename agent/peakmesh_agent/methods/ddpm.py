@@ -23,8 +23,8 @@ class Ddpm(Method):
         return np.zeros((1, *self.multipliers.shape))
 
     def solve(self, objective: Objective) -> None:
-        room = self._spare(objective) - self._planes[:, 0].sum(axis=0)
-        self._solve_exactly(objective, objective.charge.clip(0, _LIMIT_PENALTY), room)
+        rhs_kw = self._spare(objective) - self._planes[:, 0].sum(axis=0)
+        self._solve_exactly(objective, objective.penalty_per_kw.clip(0, _LIMIT_PENALTY), rhs_kw)
         self._rounds += 1
         # A single round's μ jumps between vertices, which makes for a poor lower bound.
         step = min(1, _MEMORY / self._rounds)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, get_args
 from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
 
-from peakmesh_agent.monitoring.status import gap_of
 from peakmesh_agent.runtime.agent import AgentRuntime
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ class _Readout(Collector):
             yield one("plan_missing_loads", "Loads left out of the last plan", len(plan.missing))
             yield one("plan_optimal", "1 if the last plan was proven", plan.status == "optimal")
         # A live plan carries no bound, so there only the tree's root knows the gap.
-        gap = gap_of(runtime.progress[-1]) if runtime.progress else plan.gap if plan else None
+        gap = runtime.progress[-1].gap if runtime.progress else plan.gap if plan else None
         yield one("gap_ratio", "How far from the best the latest plan can be", gap)
         if self.live:
             yield from self._live(self.live)

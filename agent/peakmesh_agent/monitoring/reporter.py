@@ -17,7 +17,6 @@ from peakmesh_agent.monitoring.status import (
     Outlook,
     StatePath,
     Status,
-    gap_of,
 )
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
@@ -57,7 +56,7 @@ class Reporter:
         runtime, shared = self._runtime, self._runtime.config.shared
         node = runtime.node
         dropped = set(node.membership.dropped() if node else ())
-        gaps = {p.round: gap for p in runtime.progress if (gap := gap_of(p)) is not None}
+        gaps = {p.round: gap for p in runtime.progress if (gap := p.gap) is not None}
         return Status(
             kind=runtime.config.load.kind[:_TEXT],
             timezone=shared.horizon.timezone,

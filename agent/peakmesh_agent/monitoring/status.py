@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field
 
-from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_protocol.messages import VERSION, Count, Kilowatts, Member, Number, Text
 from peakmesh_protocol.types import MAX_LOADS, MAX_SLOTS, Strict
 
@@ -79,10 +78,3 @@ class Status(_Lenient):
     run: Count = 0
     gaps: Annotated[tuple[tuple[Count, Number], ...], Field(max_length=MOST_GAPS)] = ()
     outlook: Outlook | None = None  # Only when it is new, and now and then.
-
-
-def gap_of(progress: Progress) -> float | None:
-    """How far above the best possible the best plan so far can be, as a fraction."""
-    if progress.upper is None or progress.lower is None:
-        return None
-    return max(progress.upper - progress.lower, 0) / max(abs(progress.upper), 1)

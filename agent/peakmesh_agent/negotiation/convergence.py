@@ -9,6 +9,7 @@ import numpy as np
 
 from peakmesh_agent.negotiation.bound_requests import BoundRequests
 from peakmesh_agent.negotiation.fleet_totals import FleetTotals
+from peakmesh_agent.negotiation.plan import relative_gap
 from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW, THRIFT, Candidate, Proof
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_protocol.masks import RESOLUTION
@@ -30,6 +31,12 @@ class Progress:
     peak_kw: float
     upper: float | None
     lower: float | None
+
+    @property
+    def gap(self) -> float | None:
+        """How far above the best possible the best plan so far can be, as a fraction."""
+        gap = relative_gap(self.upper, self.lower)
+        return None if gap is None else max(gap, 0.0)
 
 
 def first_thrift(shared: SharedSettings, breaks_ties: bool) -> float:

@@ -1,15 +1,33 @@
 """From the root's decision to this agent's plan."""
 
+from typing import Any
+
 from peakmesh_agent.loads.base import Schedule
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
+from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.messages import Decision, unpack
+from peakmesh_protocol.types import Vector
 
 _RELAXED = (
     "Under negative prices the lower bound lets a load waste energy, as a battery does by charging "
     "and discharging at once. This plan does not. The bound holds, but is out of reach, so the "
     "agents stopped early."
 )
+
+
+def plan_totals(
+    total_kw: Vector, objective: Objective, *, has_tariff: bool, slack_kw: float = LIMIT_SLACK_KW
+) -> dict[str, Any]:
+    """The keys of a plan that follow from its total. An excess within `slack_kw` is rounding."""
+    excess_kw = objective.excess_kw(total_kw)
+    return {
+        "total_kw": total_kw.tolist(),
+        "peak_kw": float(total_kw.max()),
+        "cost": objective.cost(total_kw) if has_tariff else None,
+        "limit_excess_kw": excess_kw if excess_kw > slack_kw else None,
+    }
 
 
 def plan_of(decision: Decision, shared: SharedSettings, name: str, schedule: Schedule) -> Plan:
@@ -29,19 +47,17 @@ def plan_of(decision: Decision, shared: SharedSettings, name: str, schedule: Sch
         total_kw=None,
         loads={name: LoadPlan.of(schedule)},
     )
-    update: dict[str, object] = {"slot_starts": shared.slot_starts}
+    update: dict[str, Any] = {"slot_starts": shared.slot_starts}
     if decision.total_kw is not None:
         total_kw = unpack(decision.total_kw, shared.horizon.slots, "the total")
         objective = shared.objective_of_part(decision.members, decision.billed_kw)
-        update |= {"total_kw": total_kw.tolist(), "peak_kw": float(total_kw.max())}
+        update |= plan_totals(total_kw, objective, has_tariff=shared.tariff is not None)
         if shared.tariff is None:
             update["peak_lower_bound_kw"] = decision.lower_bound
         else:
-            update["cost"] = objective.value(total_kw) * objective.cost_scale
             update["cost_lower_bound"] = decision.lower_bound
             update["uncontrolled_cost"] = decision.uncontrolled_cost
-        if objective.limited and (excess_kw := objective.excess_kw(total_kw)) > 1e-6:
-            update["limit_excess_kw"] = excess_kw
-            if decision.status == "limit_unreachable":
-                update["lowest_limit_kw"] = float(objective.allowance[1].max()) + excess_kw
+        excess_kw = update["limit_excess_kw"]
+        if excess_kw and decision.status == "limit_unreachable":
+            update["lowest_limit_kw"] = float(objective.allowance[1].max()) + excess_kw
     return plan.model_copy(update=update)

@@ -8,6 +8,14 @@ from pydantic import BaseModel, ConfigDict
 from peakmesh_agent.loads.base import Schedule, Shortfall
 
 PlanStatus = Literal["optimal", "round_limit", "deadline", "limit_unreachable", "replayed"]
+_MOST_NAMED = 10  # Missing agents, in a headline.
+
+
+def relative_gap(upper: float | None, lower: float | None) -> float | None:
+    """How far apart two bounds are, as a fraction of the upper one. None if either is unknown."""
+    if upper is None or lower is None:
+        return None
+    return (upper - lower) / max(abs(upper), 1)
 
 
 class LoadPlan(BaseModel):
@@ -56,15 +64,15 @@ class Plan(BaseModel):
     @property
     def gap(self) -> float | None:
         """How far above the best possible the plan can be at most, as a fraction."""
-        upper, lower = self.peak_kw, self.peak_lower_bound_kw
         if self.cost is not None:
-            upper, lower = self.cost, self.cost_lower_bound
-        return None if upper is None or lower is None else (upper - lower) / max(abs(upper), 1)
+            return relative_gap(self.cost, self.cost_lower_bound)
+        return relative_gap(self.peak_kw, self.peak_lower_bound_kw)
 
     def headline(self) -> str:
         peak = "" if self.peak_kw is None else f", peak {self.peak_kw:.6g} kW"
-        missing = f", without {', '.join(self.missing[:10])}" if self.missing else ""
-        more = f" and {len(self.missing) - 10} more" if len(self.missing) > 10 else ""
+        missing = f", without {', '.join(self.missing[:_MOST_NAMED])}" if self.missing else ""
+        unnamed = len(self.missing) - _MOST_NAMED
+        more = f" and {unnamed} more" if unnamed > 0 else ""
         return f"{self.status} after {self.rounds} rounds{peak}{missing}{more}"
 
     def to_json(self) -> str:

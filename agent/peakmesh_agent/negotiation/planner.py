@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from peakmesh_agent.methods.base import LinkState, Method
 from peakmesh_agent.methods.ddpm import Ddpm
 from peakmesh_agent.negotiation.convergence import ConvergenceMonitor, Progress, first_thrift
 from peakmesh_agent.negotiation.fleet_totals import FleetTotals
+from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.outcome import plan_of
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.negotiation.warm_start import WarmStart
 from peakmesh_agent.solvers.choice import Cheapest
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.masks import Masks
@@ -26,32 +28,6 @@ from peakmesh_protocol.types import Vector
 
 METHODS: dict[str, type[Method]] = {"admm": Admm, "ddpm": Ddpm}
 CHECK_EVERY = 4
-
-
-@dataclass
-class WarmStart:
-    """What outlasts an epoch, and gives the next plan a warm start."""
-
-    links: dict[str, LinkState] = field(default_factory=dict)
-    scale_kw: float = 4.0  # A household's, until the fleet has summed its own.
-
-    def shifted(self, by: int, slots: int) -> "WarmStart":
-        """For a horizon that starts later. Its new end is guessed to be like the old beginning."""
-        later = by + np.arange(slots)
-        links = {
-            name: LinkState(link.planes.take(later, axis=-1, mode="wrap"), link.updates)
-            for name, link in self.links.items()
-        }
-        return WarmStart(links, self.scale_kw)
-
-
-@dataclass(frozen=True)
-class LiveInputs:
-    """What a live agent brings besides its model."""
-
-    price: Vector  # Its private preference, in the goal's units.
-    billed_kw: float = 0  # The billing period's peak so far, as far as it knows.
-    is_meter: bool = False
 
 
 class Planner:
@@ -66,7 +42,7 @@ class Planner:
         warm_start: WarmStart | None = None,
         live_inputs: LiveInputs | None = None,
     ) -> None:
-        self.settings = shared.settings
+        self.settings = shared.handshake
         self.method = METHODS[shared.solver.method](model, shared.objective, shared.solver)
         self.plan: Plan | None = None
         self.decision: Decision | None = None

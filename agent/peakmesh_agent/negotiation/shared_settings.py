@@ -1,4 +1,4 @@
-"""The terms of a negotiation: everything that all agents must see alike."""
+"""The horizon, solver and tariff of a negotiation, which all agents must see alike."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,8 +37,8 @@ class SharedSettings:
         return [start.isoformat() for start in self.horizon.slot_starts()]
 
     @cached_property
-    def settings(self) -> dict[str, str]:
-        """As neighbours compare them."""
+    def handshake(self) -> dict[str, str]:
+        """The settings as text. Neighbours plan together only if theirs are exactly the same."""
         settings = {
             "horizon.start": self.horizon.start_utc.strftime("%Y-%m-%dT%H:%M:%SZ"),
             "horizon.slot_minutes": self._text(self.horizon.slot_minutes),

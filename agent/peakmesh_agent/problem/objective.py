@@ -22,7 +22,7 @@ def _counts(slots: int) -> Vector:
 
 @dataclass(frozen=True)
 class Objective:
-    """price · total + Σ_k charge[k] · max_s (weight[k, s] · total[s] − allowance[k, s])₊
+    """price · total + Σ_k penalty_per_kw[k] · max_s (weight[k, s] · total[s] − allowance[k, s])₊
 
     Row 0 is the peak, with the billed peak as its allowance; row 1, if any, is the site limit.
     The bare peak is not `floored` at 0. Values are in units of `cost_scale`, chosen so that a
@@ -30,7 +30,7 @@ class Objective:
     """
 
     price: Vector
-    charge: Vector
+    penalty_per_kw: Vector
     weight: Vector
     allowance: Vector
     floored: bool = False
@@ -46,12 +46,12 @@ class Objective:
         price = tariff.price_per_kwh.on(horizon) * horizon.slot_h
         weight = tariff.peak_weight.on(horizon)
         weight_max = float(weight.max())
-        charge = tariff.demand_charge_per_kw * weight_max
+        penalty_per_kw = tariff.demand_charge_per_kw * weight_max
         spread = np.abs(price - np.median(price)).sum() + 0.1 * np.abs(price).sum()
-        cost_scale = float(charge + spread) or 1.0
+        cost_scale = float(penalty_per_kw + spread) or 1.0
         rows = [
             (
-                charge / cost_scale,
+                penalty_per_kw / cost_scale,
                 weight / (weight_max or 1),
                 flat * tariff.billed_peak_kw / (weight_max or 1),
             )
@@ -73,12 +73,16 @@ class Objective:
 
     @property
     def limited(self) -> bool:
-        return len(self.charge) > 1
+        return len(self.penalty_per_kw) > 1
 
     def least_excess(self) -> Self:
         """The goal that takes over when the site limit is out of reach."""
         return replace(
-            self, price=0 * self.price, charge=np.array([0.0, 1.0]), cost_scale=1, sunk_cost=0
+            self,
+            price=0 * self.price,
+            penalty_per_kw=np.array([0.0, 1.0]),
+            cost_scale=1,
+            sunk_cost=0,
         )
 
     def billed_at_least(self, billed_kw: float) -> Self:
@@ -87,7 +91,9 @@ class Objective:
         allowance = self.allowance.copy()
         allowance[0] += rise
         return replace(
-            self, allowance=allowance, sunk_cost=float(self.sunk_cost + self.charge[0] * rise)
+            self,
+            allowance=allowance,
+            sunk_cost=float(self.sunk_cost + self.penalty_per_kw[0] * rise),
         )
 
     def share(self, fraction: float, margin_kw: float = 0) -> Self:
@@ -97,23 +103,27 @@ class Objective:
         return replace(self, allowance=allowance * fraction, sunk_cost=self.sunk_cost * fraction)
 
     def excess_kw(self, total_kw: Vector) -> float:
-        """By how much the site limit is exceeded; negative if there is room."""
+        """By how much the site limit is exceeded; negative if there is rhs_kw."""
         return float((total_kw - self.allowance[1]).max()) if self.limited else -math.inf
 
     def value(self, total_kw: Vector) -> float:
         """Leaving the site limit aside."""
         peak = float((self.weight[0] * total_kw - self.allowance[0]).max())
         peak = max(peak, 0) if self.floored else peak
-        return float(self.price @ total_kw + self.charge[0] * peak + self.sunk_cost)
+        return float(self.price @ total_kw + self.penalty_per_kw[0] * peak + self.sunk_cost)
+
+    def cost(self, total_kw: Vector) -> float:
+        """The value in the tariff's currency, or in kW if there is no tariff."""
+        return self.value(total_kw) * self.cost_scale
 
     def multipliers(self, demand: Vector) -> Vector:
-        """The nearest point to each row with μ ≥ 0 and Σμ = charge, or ≤ charge if floored."""
+        """Projects each row onto μ ≥ 0 and Σμ = its penalty, or Σμ ≤ that if floored."""
         nearest, counts = np.empty_like(demand), _counts(demand.shape[1])
-        for k, charge in enumerate(self.charge.tolist()):
+        for k, penalty_per_kw in enumerate(self.penalty_per_kw.tolist()):
             # Measured down from the top, so that the sum is exact however large the demands are.
             top = demand[k, demand[k].argmax()]
             depth = top - demand[k]
-            levels = (np.sort(depth).cumsum() + charge) / counts
+            levels = (np.sort(depth).cumsum() + penalty_per_kw) / counts
             level = levels[levels.argmin()]
             np.maximum((min(level, top) if self.floored else level) - depth, 0.0, out=nearest[k])
         return nearest
@@ -121,10 +131,10 @@ class Objective:
     def trimmed(self, multipliers: Vector) -> Vector:
         """A solver's multipliers, less its rounding errors."""
         trimmed = np.abs(multipliers)
-        for k, charge in enumerate(self.charge.tolist()):
+        for k, penalty_per_kw in enumerate(self.penalty_per_kw.tolist()):
             total = float(trimmed[k].sum())
-            if total > charge or (not self.floored and total > 0):
-                trimmed[k] *= charge / total
+            if total > penalty_per_kw or (not self.floored and total > 0):
+                trimmed[k] *= penalty_per_kw / total
             elif not self.floored:
                 return self.multipliers(multipliers)
         return trimmed
@@ -139,7 +149,9 @@ class Objective:
             return False
         if not self.floored:
             return abs(sum(values.tolist()) - 1) <= _SLACK
-        rows = zip(values.reshape(self.weight.shape).tolist(), self.charge.tolist(), strict=True)
+        rows = zip(
+            values.reshape(self.weight.shape).tolist(), self.penalty_per_kw.tolist(), strict=True
+        )
         return all(sum(row) <= most + _SLACK for row, most in rows)
 
     def bound_terms(self, multipliers: Vector) -> tuple[Vector, float]:

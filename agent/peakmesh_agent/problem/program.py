@@ -71,12 +71,12 @@ class Cones:
 
 @dataclass(frozen=True)
 class LevelDynamics:
-    """level[s] = keep · level[s−1] + Σ gain[k] · x[k] + drift[s], with low <= level <= high.
+    """level[s] = retention · level[s−1] + Σ gain[k] · x[k] + drift[s], with low <= level <= high.
 
     The sum runs over the variables of slot s. The level before the first slot is in drift[0].
     """
 
-    keep: float
+    retention: float
     gain: Vector
     drift: Vector
     low: Vector
@@ -92,7 +92,7 @@ class Program:
     draw_kw: Vector = field(default_factory=lambda: np.zeros(0))
     lower: Vector = field(default_factory=lambda: np.zeros(0))
     upper: Vector = field(default_factory=lambda: np.zeros(0))
-    store: LevelDynamics | None = None
+    dynamics: LevelDynamics | None = None
     rows: Rows = NO_ROWS
     cones: Cones | None = None
 
@@ -103,41 +103,48 @@ class Program:
     def power_kw(self, x: Vector) -> Vector:
         return self.base_kw + np.bincount(self.slot, self.draw_kw * x, len(self.base_kw))
 
+    def least_kw(self) -> Vector:
+        """A lower bound on each slot's power, from the variables' own bounds alone."""
+        ends = np.where(self.draw_kw > 0, self.lower, self.upper)
+        return self.power_kw(np.where(self.draw_kw == 0, 0, ends))
+
     def dense_rows(self) -> tuple[Vector, Vector, Vector]:
-        """(A, lower, upper) with the store's levels written out in x: few variables, full rows."""
+        """(A, lower, upper) with the levels written out in x: few variables, full rows."""
         matrix, lower, upper = self.rows.dense(self.size), self.rows.lower, self.rows.upper
-        if (store := self.store) is None:
+        if (dynamics := self.dynamics) is None:
             return matrix, lower, upper
         slots = np.arange(len(self.base_kw))
-        bound = np.flatnonzero(np.isfinite(store.low) | np.isfinite(store.high))
+        bound = np.flatnonzero(np.isfinite(dynamics.low) | np.isfinite(dynamics.high))
         age = bound[:, None] - slots
-        decay = np.where(age >= 0, (store.keep**slots)[age.clip(0)], 0)
-        idle = decay @ store.drift
+        decay = np.where(age >= 0, (dynamics.retention**slots)[age.clip(0)], 0)
+        idle = decay @ dynamics.drift
         return (
-            np.vstack([matrix, decay[:, self.slot] * store.gain]),
-            np.r_[lower, store.low[bound] - idle],
-            np.r_[upper, store.high[bound] - idle],
+            np.vstack([matrix, decay[:, self.slot] * dynamics.gain]),
+            np.r_[lower, dynamics.low[bound] - idle],
+            np.r_[upper, dynamics.high[bound] - idle],
         )
 
     def lifted(self) -> "Program":
-        """The same set with the store's levels as further variables: many variables, thin rows."""
-        if (store := self.store) is None:
+        """The same set with the levels as further variables: many variables, thin rows."""
+        if (dynamics := self.dynamics) is None:
             return self
         slots = np.arange(len(self.base_kw))
         level = self.size + slots
         recursion = Rows(
             np.r_[slots, slots[1:], self.slot],
             np.r_[level, level[:-1], np.arange(self.size)],
-            np.r_[np.ones(len(slots)), np.full(len(slots) - 1, -store.keep), -store.gain],
-            store.drift,
-            store.drift,
+            np.r_[
+                np.ones(len(slots)), np.full(len(slots) - 1, -dynamics.retention), -dynamics.gain
+            ],
+            dynamics.drift,
+            dynamics.drift,
         )
         return Program(
             base_kw=self.base_kw,
             slot=np.r_[self.slot, slots],
             draw_kw=np.r_[self.draw_kw, np.zeros(len(slots))],
-            lower=np.r_[self.lower, store.low],
-            upper=np.r_[self.upper, store.high],
+            lower=np.r_[self.lower, dynamics.low],
+            upper=np.r_[self.upper, dynamics.high],
             rows=Rows.stack(self.rows, recursion),
             cones=self.cones,
         )

@@ -32,7 +32,7 @@ async def plan_once(
 ) -> None:
     config, host = runtime.config, runtime.config.network.agent
     pledges = StateFile(config.resolve(host.state_dir) / "pledge.json", PreparedPlan, runtime.log)
-    described = repr((config.shared.settings, config.load.model_dump()))
+    described = repr((config.shared.handshake, config.load.model_dump()))
     fingerprint = sha256(described.encode()).hexdigest()
     if (pledge := pledges.load()) and pledge.config != fingerprint:
         pledge = None

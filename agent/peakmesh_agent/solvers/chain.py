@@ -16,26 +16,26 @@ class ChainSolver:
     the band cuts pieces off both ends.
     """
 
-    def __init__(self, program: Program, store: LevelDynamics) -> None:
-        self._store = store
+    def __init__(self, program: Program, dynamics: LevelDynamics) -> None:
+        self._dynamics = dynamics
         self._order = np.argsort(program.slot, kind="stable")
-        self._ends = np.cumsum(np.bincount(program.slot, minlength=len(store.drift)))
-        self._start = np.where(store.gain > 0, program.lower, program.upper)
-        self._length = (np.abs(store.gain) * (program.upper - program.lower))[self._order]
-        self._push = store.drift + np.bincount(
-            program.slot, store.gain * self._start, len(store.drift)
+        self._ends = np.cumsum(np.bincount(program.slot, minlength=len(dynamics.drift)))
+        self._start = np.where(dynamics.gain > 0, program.lower, program.upper)
+        self._length = (np.abs(dynamics.gain) * (program.upper - program.lower))[self._order]
+        self._push = dynamics.drift + np.bincount(
+            program.slot, dynamics.gain * self._start, len(dynamics.drift)
         )
 
     def least(self, cost: Vector) -> float:
         """min cost · x"""
-        store, keep = self._store, self._store.keep
-        slopes, lengths = (cost / store.gain)[self._order].tolist(), self._length.tolist()
+        dynamics, retention = self._dynamics, self._dynamics.retention
+        slopes, lengths = (cost / dynamics.gain)[self._order].tolist(), self._length.tolist()
         value, lowest, span, k = float(cost @ self._start), 0.0, 0.0, 0
         pieces: list[list[float]] = []
         scale = 1.0  # Leaks shrink every piece alike, so that is kept as one factor.
-        slots = (self._ends, self._push, store.low, store.high)
+        slots = (self._ends, self._push, dynamics.low, dynamics.high)
         for end, push, low, high in zip(*(column.tolist() for column in slots), strict=True):
-            lowest, span, scale = keep * lowest + push, keep * span, keep * scale
+            lowest, span, scale = retention * lowest + push, retention * span, retention * scale
             if scale < 1e-100:
                 pieces, scale = [[m / scale, n * scale] for m, n in pieces if n * scale > 1e-30], 1
             while k < end:

@@ -19,24 +19,26 @@ class LocalSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
-        if (step := self._soft.solve(price, charge, room, penalty_sum)) is not None:
+    def solve(
+        self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
+    ) -> Step | None:
+        if (step := self._soft.solve(price, penalty_per_kw, rhs_kw, penalty_sum)) is not None:
             return step
         del self._soft  # Its warm start may be what went wrong.
-        if (step := self._soft.solve(price, charge, room, penalty_sum)) is not None:
+        if (step := self._soft.solve(price, penalty_per_kw, rhs_kw, penalty_sum)) is not None:
             return step
         del self._soft
         from peakmesh_agent.solvers.conic import ConicSolver
 
-        return ConicSolver(self._problem).solve(price, charge, room, penalty_sum)
+        return ConicSolver(self._problem).solve(price, penalty_per_kw, rhs_kw, penalty_sum)
 
-    def solve_exactly(self, price: Vector, charge: Vector, room: Vector) -> Answer | None:
-        if (answer := self._hard.solve_exactly(price, charge, room)) is not None:
+    def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
+        if (answer := self._hard.solve_exactly(price, penalty_per_kw, rhs_kw)) is not None:
             return answer
         del self._hard
         from peakmesh_agent.solvers.conic import ConicSolver
 
-        return ConicSolver(self._problem).solve_exactly(price, charge, room)
+        return ConicSolver(self._problem).solve_exactly(price, penalty_per_kw, rhs_kw)
 
     @cached_property
     def _soft(self) -> SoftSolver:
@@ -70,8 +72,8 @@ class Cheapest:
     def __init__(self, program: Program) -> None:
         self._program, self._none = program, np.zeros((0, len(program.base_kw)))
         self._general = LocalSolver(Problem(program, self._none))
-        store = program.store if program.cones is None and not len(program.rows) else None
-        self._chain = store and ChainSolver(program, store)
+        dynamics = program.dynamics if program.cones is None and not len(program.rows) else None
+        self._chain = dynamics and ChainSolver(program, dynamics)
 
     def __call__(self, price: Vector) -> float:
         """−∞ if no solver could tell."""

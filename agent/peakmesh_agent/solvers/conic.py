@@ -47,40 +47,42 @@ class ConicSolver:
         self._matrix = sp.vstack(blocks, format="csc")
         self._cones = [_cone(*kind) for kind in kinds]
 
-    def solve_exactly(self, price: Vector, charge: Vector, room: Vector) -> Answer | None:
+    def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
         size = self._problem.size
-        cost = self._problem.cost(price, charge)
-        solution = self._run(sp.csc_matrix((size, size)), cost, self._matrix, room)
+        cost = self._problem.cost(price, penalty_per_kw)
+        solution = self._run(sp.csc_matrix((size, size)), cost, self._matrix, rhs_kw)
         if solution is None:
             return None
         values = np.array(solution.x)
         return Answer(
             values[: self._size],
             values[self._problem.program.size :],
-            np.array(solution.z[: room.size]).reshape(room.shape),
+            np.array(solution.z[: rhs_kw.size]).reshape(rhs_kw.shape),
             # A bound must be safe, and a nearly solved problem's dual value is not.
             min(solution.obj_val, solution.obj_val_dual)
             if solution.status == clarabel.SolverStatus.Solved
             else -np.inf,
         )
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
-        overrun = -sp.eye(self._matrix.shape[0], room.size)
+    def solve(
+        self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
+    ) -> Step | None:
+        overrun = -sp.eye(self._matrix.shape[0], rhs_kw.size)
         solution = self._run(
-            sp.diags(np.r_[np.zeros(self._problem.size), np.ones(room.size)], format="csc"),
-            np.r_[self._problem.cost(price, charge) * penalty_sum, np.zeros(room.size)],
+            sp.diags(np.r_[np.zeros(self._problem.size), np.ones(rhs_kw.size)], format="csc"),
+            np.r_[self._problem.cost(price, penalty_per_kw) * penalty_sum, np.zeros(rhs_kw.size)],
             sp.hstack([self._matrix, overrun], format="csc"),
-            room,
+            rhs_kw,
         )
         if solution is None:
             return None
         values = np.array(solution.x)
-        return values[: self._size], values[-room.size :].reshape(room.shape) / penalty_sum
+        return values[: self._size], values[-rhs_kw.size :].reshape(rhs_kw.shape) / penalty_sum
 
-    def _run(self, hessian: Any, cost: Vector, matrix: Any, room: Vector) -> Any:
+    def _run(self, hessian: Any, cost: Vector, matrix: Any, rhs_kw: Vector) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
-        bounds = np.r_[room.ravel(), self._bounds]
+        bounds = np.r_[rhs_kw.ravel(), self._bounds]
         solver = clarabel.DefaultSolver(hessian, cost, matrix, bounds, self._cones, settings)
         solution = solver.solve()
         good = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)

@@ -11,7 +11,7 @@ _SOFT, _HUGE = 8, 1e30
 
 
 class DenseSolver:
-    """The objective is scaled so that its Hessian is the identity, whatever the softness."""
+    """The objective is scaled so that its Hessian is the identity, whatever the penalty_sum."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -22,7 +22,7 @@ class DenseSolver:
         )
         lower = np.r_[problem.lower, lower, coupling.lower].clip(-_HUGE)
         self._upper = np.r_[problem.upper, upper, coupling.upper].clip(None, _HUGE)
-        self._room = self._upper[-len(coupling) :]
+        self._rhs_kw = self._upper[-len(coupling) :]
         sense = np.zeros(len(lower), np.intc)
         sense[-len(coupling) :] = _SOFT
         self._last = np.zeros(problem.size)
@@ -36,16 +36,18 @@ class DenseSolver:
         if self._ready:
             self._model.soft_weights(rho_u=np.full(len(lower), _PROXIMAL))
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
+    def solve(
+        self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
+    ) -> Step | None:
         if price is not self._price or penalty_sum != self._penalty_sum:  # They seldom change.
             self._price, self._penalty_sum = price, penalty_sum
-            self._cost = self._problem.cost(price, charge) * (penalty_sum / _PROXIMAL)
-        self._room[:] = room.ravel()
+            self._cost = self._problem.cost(price, penalty_per_kw) * (penalty_sum / _PROXIMAL)
+        self._rhs_kw[:] = rhs_kw.ravel()
         if not self._ready or self._model.update(f=self._cost - self._last, bupper=self._upper) < 0:
             return None
         answer, _, status, info = self._model.solve()
         if status <= 0:
             return None
         self._last = answer
-        multipliers = info["lam"][-room.size :] * (_PROXIMAL / penalty_sum)
-        return answer[: -len(room)], multipliers.reshape(room.shape)
+        multipliers = info["lam"][-rhs_kw.size :] * (_PROXIMAL / penalty_sum)
+        return answer[: -len(rhs_kw)], multipliers.reshape(rhs_kw.shape)

@@ -13,7 +13,7 @@ from peakmesh_protocol.types import Vector
 class Problem:
     """Variables (x, ρ), with x in the program's set and one ρ for each row of `weight`.
 
-    The coupling rows are weight[k, s] · (g(x) − base)[s] − ρ[k] ≤ room[k, s].
+    The coupling rows are weight[k, s] · (g(x) − base)[s] − ρ[k] ≤ rhs_kw[k, s].
     """
 
     program: Program
@@ -51,8 +51,8 @@ class Problem:
         """The load's own rows, then the coupling rows. Only for a lifted problem."""
         return Rows.stack(self.program.rows, self.coupling())
 
-    def cost(self, price: Vector, charge: Vector) -> Vector:
-        return np.concatenate((price[self.program.slot] * self.program.draw_kw, charge))
+    def cost(self, price: Vector, penalty_per_kw: Vector) -> Vector:
+        return np.concatenate((price[self.program.slot] * self.program.draw_kw, penalty_per_kw))
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,16 @@ class Answer:
     least: float  # The optimal cost, from below.
 
 
-Step: TypeAlias = tuple[Vector, Vector]  # x, and the multipliers u / softness.
+Step: TypeAlias = tuple[Vector, Vector]  # x, and the multipliers u / penalty_sum.
 
 
 class HardSolver(Protocol):
-    def solve_exactly(self, price: Vector, charge: Vector, room: Vector) -> Answer | None:
-        """Minimise price · (g − base) + charge · ρ. None if the solver failed."""
+    def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
+        """Minimise price · (g − base) + penalty_per_kw · ρ. None if the solver failed."""
 
 
 class SoftSolver(Protocol):
-    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
-        """The same, but the coupling rows may overrun by u at a cost of |u|² / (2 · softness)."""
+    def solve(
+        self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
+    ) -> Step | None:
+        """The same, but coupling rows may overrun by u, which costs |u|² / (2 · penalty_sum)."""

@@ -36,10 +36,14 @@ class SimplexSolver:
         self._columns = np.arange(size, dtype=np.int32)
         self._coupled = np.arange(len(rows) - problem.weight.size, len(rows), dtype=np.int32)
 
-    def solve_exactly(self, price: Vector, charge: Vector, room: Vector) -> Answer | None:
+    def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
         highs, coupled = self._highs, self._coupled
-        highs.changeColsCost(len(self._columns), self._columns, self._problem.cost(price, charge))
-        highs.changeRowsBounds(len(coupled), coupled, np.full(len(coupled), -np.inf), room.ravel())
+        highs.changeColsCost(
+            len(self._columns), self._columns, self._problem.cost(price, penalty_per_kw)
+        )
+        highs.changeRowsBounds(
+            len(coupled), coupled, np.full(len(coupled), -np.inf), rhs_kw.ravel()
+        )
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -48,6 +52,6 @@ class SimplexSolver:
         return Answer(
             values[: self._size],
             values[self._problem.program.size :],
-            -np.array(solution.row_dual)[coupled].reshape(room.shape),
+            -np.array(solution.row_dual)[coupled].reshape(rhs_kw.shape),
             highs.getObjectiveValue(),
         )

@@ -9,7 +9,7 @@ from peakmesh_protocol.types import Vector
 
 
 class SparseSolver:
-    """Variables (x, levels, ρ, u). The objective is multiplied by the softness."""
+    """Variables (x, levels, ρ, u). The objective is multiplied by the penalty_sum."""
 
     def __init__(self, problem: Problem) -> None:
         self._size, self._problem = problem.program.size, problem.lifted()
@@ -31,11 +31,13 @@ class SparseSolver:
             np.r_[self._problem.upper, free],
         )
 
-    def solve(self, price: Vector, charge: Vector, room: Vector, penalty_sum: float) -> Step | None:
-        self._upper[-room.size :] = room.ravel()
-        self._cost[: -room.size] = self._problem.cost(price, charge) * penalty_sum
+    def solve(
+        self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
+    ) -> Step | None:
+        self._upper[-rhs_kw.size :] = rhs_kw.ravel()
+        self._cost[: -rhs_kw.size] = self._problem.cost(price, penalty_per_kw) * penalty_sum
         self._solver.update(c=self._cost, h_u=self._upper)
         if self._solver.solve() != piqp.PIQP_SOLVED:
             return None
         values = np.array(self._solver.result.x)
-        return values[: self._size], values[-room.size :].reshape(room.shape) / penalty_sum
+        return values[: self._size], values[-rhs_kw.size :].reshape(rhs_kw.shape) / penalty_sum

@@ -7,9 +7,12 @@ import numpy as np
 
 from peakmesh.fleet.file import Fleet
 from peakmesh_agent.negotiation.convergence import Progress
+from peakmesh_agent.negotiation.outcome import plan_totals
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
 from peakmesh_protocol.errors import RunError
 from peakmesh_protocol.types import Vector
+
+_LIMIT_SLACK_KW = 2e-6  # Twice the agents', whose sum is rounded differently from ours.
 
 
 @dataclass
@@ -86,16 +89,11 @@ def with_loads(head: Plan, loads: dict[str, LoadPlan], fleet: Fleet) -> Plan:
     objective = fleet.shared.objective
     total_kw = np.sum([load.power_kw for load in loads.values()], axis=0)
     before_kw = np.sum([fleet.members[name].model.uncontrolled_kw() for name in loads], axis=0)
-    update = {
-        "loads": loads,
-        "missing": sorted(fleet.members.keys() - loads.keys()),
-        "total_kw": total_kw.tolist(),
-        "peak_kw": float(total_kw.max()),
-        "uncontrolled_peak_kw": float(before_kw.max()),
-    }
-    if fleet.shared.tariff is not None:
-        excess_kw = objective.excess_kw(total_kw)
-        update["cost"] = objective.value(total_kw) * objective.cost_scale
-        update["uncontrolled_cost"] = objective.value(before_kw) * objective.cost_scale
-        update["limit_excess_kw"] = excess_kw if excess_kw > 2e-6 else None
+    has_tariff = fleet.shared.tariff is not None
+    update = plan_totals(total_kw, objective, has_tariff=has_tariff, slack_kw=_LIMIT_SLACK_KW)
+    update["loads"] = loads
+    update["missing"] = sorted(fleet.members.keys() - loads.keys())
+    update["uncontrolled_peak_kw"] = float(before_kw.max())
+    if has_tariff:
+        update["uncontrolled_cost"] = objective.cost(before_kw)
     return head.model_copy(update=update)

@@ -11,11 +11,9 @@ import numpy as np
 
 from peakmesh.fleet.file import Fleet
 from peakmesh.results.record import saves_by_falling_short
-from peakmesh_agent.loads.base import Model
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW
-from peakmesh_protocol.types import Vector
 
 _MOST_LISTED = 10
 
@@ -42,9 +40,8 @@ class Ticker:
         proof = "no proof yet"
         if progress.upper is None:
             proof = "over the site limit"
-        elif progress.lower is not None:
-            gap = (progress.upper - progress.lower) / max(abs(progress.upper), 1)
-            proof = f"proven gap {percent(gap)}"
+        elif progress.gap is not None:
+            proof = f"proven gap {percent(progress.gap)}"
         self.show(f"round {progress.round:>5}   peak {progress.peak_kw:>9.3f} kW   {proof}")
 
 
@@ -94,17 +91,10 @@ def check_summary(fleet: Fleet) -> str:
     for name, model in models.items():
         if short := model.schedule(model.start()).shortfall:
             lines.append(f"{name} cannot meet its limits: it misses them by {short}")
-    least_kw = np.sum([_least_kw(model) for model in models.values()], axis=0)
+    least_kw = np.sum([model.program.least_kw() for model in models.values()], axis=0)
     if (excess_kw := objective.excess_kw(least_kw)) > LIMIT_SLACK_KW:
         lines.append(f"site_limit_kw cannot be met: any plan is {excess_kw:.3f} kW or more over it")
     return "\n".join([*lines, "the fleet is valid"])
-
-
-def _least_kw(model: Model) -> Vector:
-    """In each slot on its own."""
-    program = model.program
-    ends = np.where(program.draw_kw > 0, program.lower, program.upper)
-    return program.power_kw(np.where(program.draw_kw == 0, 0, ends))
 
 
 def summary(plan: Plan, files: list[Path], extra: Sequence[tuple[str, str]] = ()) -> str:

@@ -150,7 +150,7 @@ def test_every_kind_survives_the_way_into_its_agents_config(tmp_path):
     (tmp_path / "elsewhere").mkdir()
     for name, member in ready.members.items():
         config = read_config(write(agent_table(ready, name), tmp_path / "elsewhere" / "agent.toml"))
-        assert config.shared.settings == ready.shared.settings
+        assert config.shared.handshake == ready.shared.handshake
         assert config.load.model_dump() == member.load.model_dump()
         ours, theirs = (model.schedule(model.start()) for model in (member.model, config.model))
         assert ours.power_kw.tolist() == theirs.power_kw.tolist()

@@ -8,7 +8,6 @@ import numpy as np
 from peakmesh.fleet.file import Fleet
 from peakmesh.ui.report.cases import Case, Comparison
 from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
-from peakmesh_agent.monitoring.status import gap_of
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
 
@@ -100,6 +99,6 @@ def convergence(progress: Sequence[Progress]) -> Json:
         "upper": [points[r].upper for r in rounds],
         "lower": [points[r].lower for r in rounds],
         "peak_kw": [points[r].peak_kw for r in rounds],
-        "gap": [gap_of(points[r]) for r in rounds],
+        "gap": [points[r].gap for r in rounds],
         "restarts": restarts,
     }
