@@ -29,6 +29,12 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """A value for every slot, however the config gave it.
+
+    Validation makes one for each field that is annotated with `Power`, `Price` and the like, and
+    has read any file by then. Loads and tariffs call `on` with the horizon of each plan.
+    """
+
     values: Vector  # On `horizon`; a single value if it never changes.
     horizon: Horizon | None = None
     pattern: Pattern | None = None
@@ -100,7 +106,7 @@ class SeriesOf:
         for at, value in enumerate(values, 1):
             if isinstance(value, bool) or not isinstance(value, int | float):
                 fix = "give a number, a list with one per slot, or a table that names a file"
-            elif value != value or abs(value) == math.inf:
+            elif isinstance(value, float) and not math.isfinite(value):
                 fix = "give a finite number"
             elif not self.least <= value <= LARGEST:
                 fix = f"give a number from {self.least:g} to {LARGEST:g}"

@@ -17,6 +17,7 @@ MAX_CELLS = 10_000_000
 SAMPLE_ROWS = 300  # The layout is worked out from these, so title rows must be fewer.
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+_WRAPPED = re.compile(r"=\"(.*)\"|'(.*?)'?")
 
 
 class Row(NamedTuple):
@@ -38,7 +39,8 @@ def split_text(text: str) -> tuple[list[Row], str]:
 
 
 def gather(rows: Iterable[Row]) -> list[Row]:
-    kept, cells = [], 0
+    kept = []
+    cells = 0
     for row in rows:
         cells += len(row.cells)
         check_size(row.number, cells)
@@ -84,6 +86,7 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
 def clean(cell: str) -> str:
     """Without outer spaces, or the wrapping that makes a spreadsheet keep a cell as text."""
     cell = cell.strip().strip("\ufeff\u200b\u200e\u200f")
-    if cell.startswith(("=", "'")) and (match := re.fullmatch(r"=\"(.*)\"|'(.*?)'?", cell)):
-        return match[1] or match[2] or ""
-    return cell
+    wrapped = _WRAPPED.fullmatch(cell)
+    if wrapped is None:
+        return cell
+    return wrapped[1] or wrapped[2] or ""

@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import lru_cache
 
-from peakmesh_agent.timeseries.files.vocabulary import moment, plain
+from peakmesh_agent.timeseries.files.vocabulary import plain
+from peakmesh_agent.timeseries.phrases import utc_datetime
 
 DAY_S = 86_400
 
 
 @dataclass(frozen=True, slots=True)
 class Stamp:
+    """A time as one cell writes it, before its zone and the order of its date are known."""
+
     numbers: tuple[int, int, int] | None = None  # Year, month and day, unless `mark` is set.
     mark: str = ""  # Between the numbers, where they are as written and their order is open.
     seconds: float | None = None  # Since midnight.
@@ -103,7 +106,8 @@ def parse_stamp(cell: str) -> Stamp | None:
 
 def parse_serial(cell: str) -> Stamp | None:
     """A time written as a number: 20260114, 202601141830, Unix time or Excel's count of days."""
-    if len(cell) > 30 or not (match := _NUMBER.fullmatch(cell)):
+    match = _NUMBER.fullmatch(cell)
+    if match is None or len(cell) > 30:
         return None
     if re.fullmatch(r"(199|20\d)\d{5}(\d\d){0,3}", cell):
         return _parse_one(f"{cell[:8]} {cell[8:]:0<6}" if cell[8:] else cell)
@@ -150,7 +154,7 @@ def midnight_s(numbers: tuple[int, int, int], order: str) -> int | None:
 
 
 def _stamp_at(seconds: float, offset_s: int | None) -> Stamp:
-    at = moment(seconds)
+    at = utc_datetime(seconds)
     return Stamp((at.year, at.month, at.day), "", seconds % DAY_S, offset_s)
 
 
@@ -158,8 +162,10 @@ def _parse_one(text: str) -> Stamp | None:
     text = _BARE_CLOCK.sub(lambda bare: f"{bare[1]} {bare[2]}:{bare[3]}:{bare[4] or '00'}", text)
     text = re.sub(r"(?<=\d{4}):(?=\d\d:)", " ", text)  # As in 14Jan2026:18:30.
     seconds = offset_s = None
-    if clock := _CLOCK.search(text):
-        seconds, offset_s = _seconds(clock), _offset_s(clock)
+    clock = _CLOCK.search(text)
+    if clock:
+        seconds = _seconds(clock)
+        offset_s = _offset_s(clock)
         if seconds is None:
             return None
         text = f"{text[: clock.start()]} {text[clock.end() :]}"
@@ -170,10 +176,11 @@ def _parse_one(text: str) -> Stamp | None:
 
 
 def _seconds(clock: re.Match[str]) -> float | None:
-    hour, minute = int(clock["h"]), int(clock["m"] or 0)
+    hour = int(clock["h"])
+    minute = int(clock["m"] or 0)
     second = float((clock["s"] or "0").replace(",", "."))
     if clock["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (clock["half"] == "p")
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
     seconds = hour * 3600 + minute * 60 + second
     return seconds if minute < 60 and second < 61 and seconds <= DAY_S else None
 
@@ -188,10 +195,12 @@ def _offset_s(clock: re.Match[str]) -> int | None:
 @lru_cache(maxsize=4096)
 def _parse_date(text: str) -> tuple[tuple[int, int, int], str] | None:
     text = " ".join(_JOINT.sub(" ", text).split()).strip(" ,.")
-    if match := _OPEN_DATE.fullmatch(text):
+    match = _OPEN_DATE.fullmatch(text)
+    if match:
         return (int(match[1]), int(match[3]), int(match[4])), match[2]
     for spelling in _CLEAR_DATES:
-        if match := spelling.fullmatch(text):
+        match = spelling.fullmatch(text)
+        if match:
             month = int(match["m"]) if match["m"].isdigit() else _MONTH_OF.get(match["m"])
             if month:
                 return (int(match["y"]), month, int(match["d"])), ""

@@ -14,10 +14,11 @@ from peakmesh_agent.timeseries.files.dates import midnight_s
 from peakmesh_agent.timeseries.files.local_time import localize
 from peakmesh_agent.timeseries.files.resampling import TimedValues
 from peakmesh_agent.timeseries.files.spec import FileSeries
-from peakmesh_agent.timeseries.files.table import as_tuple, version
+from peakmesh_agent.timeseries.files.table import as_tuple, file_version
 from peakmesh_agent.timeseries.files.text import decode, read_bytes
-from peakmesh_agent.timeseries.files.vocabulary import quote, wording
+from peakmesh_agent.timeseries.files.vocabulary import wording
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.phrases import quote
 from peakmesh_protocol.errors import InputError
 
 _FIELDS = {"dry bulb temperature": 6, "dew point temperature": 7}
@@ -41,14 +42,15 @@ def read_epw(spec: FileSeries, base: Path, horizon: Horizon) -> tuple[TimedValue
     if len(fields) != 1:
         raise InputError("in an EPW file, set column to 'dry bulb' (the default) or 'dew point'")
     path = (base / spec.file).absolute()
-    year = _load(path, version(path), spec.encoding, _FIELDS[fields[0]])
-    first, last = horizon.start_utc - timedelta(days=1), horizon.end_utc + timedelta(days=1)
+    year = _load(path, file_version(path), spec.encoding, _FIELDS[fields[0]])
+    first = horizon.start_utc - timedelta(days=1)
+    last = horizon.end_utc + timedelta(days=1)
     if len(year.days) < 365:  # Part of a year does not join up with the next.
         first = horizon.start_utc.astimezone(horizon.zone)
         last = (horizon.end_utc - timedelta(seconds=1)).astimezone(horizon.zone)
-    track = _lay_out(year, range(first.year, last.year + 1), spec.timezone)
+    timed = _lay_out(year, range(first.year, last.year + 1), spec.timezone)
     zone = spec.timezone or f"UTC{year.offset_h:+g}"
-    return track, f"EPW for {quote(year.place)}, any year, in {zone}; {fields[0]} in C"
+    return timed, f"EPW for {quote(year.place)}, any year, in {zone}; {fields[0]} in C"
 
 
 @lru_cache(maxsize=8)
@@ -60,7 +62,8 @@ def _lay_out(typical: _Year, years: range, zone_name: str | None) -> TimedValues
         if calendar.isleap(year) and (2, 28) in days and (3, 1) in days:
             days = {(2, 29): days[2, 28], **days}
         for (month, day), records in days.items():
-            if (midnight := midnight_s((year, month, day), "ymd")) is not None:
+            midnight = midnight_s((year, month, day), "ymd")
+            if midnight is not None:
                 readings += [(n, localize(midnight + s, zone).early, c) for n, s, c in records]
     if not readings or np.isnan([celsius for _, _, celsius in readings]).all():
         raise InputError("has no temperatures for the horizon's year: use another weather file")
@@ -72,14 +75,17 @@ def _lay_out(typical: _Year, years: range, zone_name: str | None) -> TimedValues
 @lru_cache(maxsize=8)
 def _load(path: Path, _version: object, encoding: str | None, field: int) -> _Year:
     text = decode(read_bytes(path, MAX_BYTES), encoding)[0]
-    place, offset_h, per_hour = "", None, 1
+    place = ""
+    offset_h = None
+    per_hour = 1
     days: dict[tuple[int, int], list[tuple[int, float, float]]] = {}
     for number, line in enumerate(text.split("\n"), 1):
         cells = [cell.strip(' "') for cell in line.split(",")]
         try:
             if cells[0].upper() == "LOCATION":
                 # Counted from the end, as the name of a place may hold a comma.
-                place, offset_h = cells[1], float(line.rstrip(", ").split(",")[-2].strip(' "'))
+                place = cells[1]
+                offset_h = float(line.rstrip(", ").split(",")[-2].strip(' "'))
             elif cells[0].upper() == "DATA PERIODS":
                 per_hour = max(int(cells[2]), 1)
             elif cells[0].isdecimal():

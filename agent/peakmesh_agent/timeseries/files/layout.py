@@ -18,6 +18,7 @@ from peakmesh_agent.timeseries.files.dates import (
 )
 from peakmesh_agent.timeseries.files.numerals import is_missing, split_amount
 from peakmesh_agent.timeseries.files.units import is_unit
+from peakmesh_agent.timeseries.phrases import listing
 from peakmesh_protocol.errors import InputError
 
 
@@ -49,7 +50,8 @@ def date_column(rows: list[Row]) -> DateColumn | None:
         for position in range(min(len(row.cells), 100)):
             # Any large number could be a time, so a date in words and marks counts for more.
             for parse, weight in ((parse_stamp, 3), (parse_serial, 1)):
-                if (column := DateColumn(position, parse)).is_dated(row):
+                column = DateColumn(position, parse)
+                if column.is_dated(row):
                     counts[column] += weight
     return max(counts, key=lambda column: (counts[column], -column.position), default=None)
 
@@ -60,18 +62,19 @@ def find_layout(rows: list[Row]) -> TableLayout:
     rows = _join_calendar(rows)
     dates = date_column(rows)
     if dates is None and len(rows) == 1:
-        raise InputError(f"has only one row, {vocabulary.listing(rows[0].cells)}: export it again")
+        raise InputError(f"has only one row, {listing(rows[0].cells)}: export it again")
     if dates is None:
         row = rows[:SAMPLE_ROWS][-1]
         raise InputError(
-            f"has no column of dates; row {row.number} is {vocabulary.listing(row.cells)}: "
+            f"has no column of dates; row {row.number} is {listing(row.cells)}: "
             "write times such as 2026-01-14 18:30, with commas, semicolons or "
             "tabs between the columns"
         )
     first = _first_of_body(rows, dates)
     above = [row for row in rows[:first] if any(row.cells[1:]) and not dates.is_dated(row)]
     header = _take_header(above, dates)
-    return _one_reading_a_row(TableLayout(above, header, *_body(rows[first:], header, dates)))
+    body, warnings = _body(rows[first:], header, dates)
+    return _one_reading_a_row(TableLayout(above, header, body, warnings))
 
 
 def _first_of_body(rows: list[Row], dates: DateColumn) -> int:
@@ -105,13 +108,14 @@ def _take_header(above: list[Row], dates: DateColumn) -> list[str]:
     if any(map(is_unit, last.cells)) and re.search(r"^$|^[(\[-]|yy|hh|^utc$", under_dates):
         pairs = zip_longest(above.pop().cells, last.cells, fillvalue="")
         return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
-    timed = [
-        bool(vocabulary.TIME.search(vocabulary.wording(r.cell(dates.position))))
-        for r in (above[-1], last)
-    ]
-    return (
-        above.pop().cells if timed == [True, False] and not dates.is_heading(last) else last.cells
-    )
+    is_totals = not dates.is_heading(last) and not _names_a_time(last, dates)
+    if is_totals and _names_a_time(above[-1], dates):
+        return above.pop().cells
+    return last.cells
+
+
+def _names_a_time(row: Row, dates: DateColumn) -> bool:
+    return bool(vocabulary.TIME.search(vocabulary.wording(row.cell(dates.position))))
 
 
 def _body(rows: list[Row], header: list[str], dates: DateColumn) -> tuple[list[Row], list[str]]:
@@ -145,22 +149,22 @@ def _join_calendar(rows: list[Row]) -> list[Row]:
 
 def _one_reading_a_row(layout: TableLayout) -> TableLayout:
     """Unfolds a table that has a row for each day and a column for each time of day."""
-    clocks = {
-        place: name
-        for place, name in enumerate(layout.header)
-        if (stamp := parse_stamp(name)) and not stamp.numbers
-    }
-    hours = {
-        place: match[1]
-        for place, name in enumerate(layout.header)
-        if (match := re.fullmatch(r"(?:h|he|hr|hour)? ?0?(\d\d?)", vocabulary.wording(name)))
-    }
-    if len(clocks) >= 24:
-        kind, labels = "Time", clocks
-        if parse_stamp(clocks[max(clocks)]) == Stamp(seconds=0):
-            labels[max(clocks)] = "24:00"
+    times: dict[int, str] = {}
+    hours: dict[int, str] = {}
+    for place, name in enumerate(layout.header):
+        if parse_stamp(name) and not is_date(name):
+            times[place] = name
+        hour = re.fullmatch(r"(?:h|he|hr|hour)? ?0?(\d\d?)", vocabulary.wording(name))
+        if hour:
+            hours[place] = hour[1]
+    if len(times) >= 24:
+        kind = "Time"
+        labels = times
+        if parse_stamp(times[max(times)]) == Stamp(seconds=0):
+            labels[max(times)] = "24:00"
     elif len(hours) in (24, 25):
-        kind, labels = "Hour", hours
+        kind = "Hour"
+        labels = hours
     else:
         return layout
     kept = [place for place in range(len(layout.header)) if place < min(labels)]

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from peakmesh_agent.timeseries.files.dates import DAY_S
-from peakmesh_agent.timeseries.files.vocabulary import moment
+from peakmesh_agent.timeseries.phrases import utc_datetime
 
 
 class Instant(NamedTuple):
@@ -24,8 +24,9 @@ def localize(wall: float, zone: tzinfo) -> Instant:
     steady = _steady_offset_s(wall // DAY_S, zone)
     if steady is not None:
         return Instant(wall - steady, wall - steady, wall)
-    local = moment(wall).replace(tzinfo=zone)
-    before, after = local.timestamp(), local.replace(fold=1).timestamp()
+    local = utc_datetime(wall).replace(tzinfo=zone)
+    before = local.timestamp()
+    after = local.replace(fold=1).timestamp()
     return Instant(before, max(before, after), wall, skipped=after < before)
 
 
@@ -33,5 +34,5 @@ def localize(wall: float, zone: tzinfo) -> Instant:
 def _steady_offset_s(day: float, zone: tzinfo) -> float | None:
     """The day's offset from UTC, unless the clocks change around then."""
     walls = ((day - 1) * DAY_S, (day + 2) * DAY_S)
-    first, last = (wall - moment(wall).replace(tzinfo=zone).timestamp() for wall in walls)
+    first, last = (wall - utc_datetime(wall).replace(tzinfo=zone).timestamp() for wall in walls)
     return first if first == last else None

@@ -10,13 +10,15 @@ from peakmesh_agent.timeseries.files.numerals import is_missing, split_amount
 from peakmesh_agent.timeseries.files.spec import DecimalMark, Quantity
 from peakmesh_agent.timeseries.files.table import Column, Indices, Table
 from peakmesh_agent.timeseries.files.units import PLAIN, UNITS, Unit, is_unit, unit_in
-from peakmesh_agent.timeseries.files.vocabulary import listing, quote
+from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 
 @dataclass(frozen=True)
-class Measure:
+class NumberColumn:
+    """A column together with how its cells are to be read."""
+
     table: Table
     column: Column
     decimal: DecimalMark
@@ -30,14 +32,16 @@ class Measure:
 
     def check(self, rows: Indices) -> None:
         """Refuses unreadable cells. Only rows that are used are checked, so the rest may be bad."""
-        if (overfull := rows[self.table.overfull[rows]]).size:
+        overfull = rows[self.table.overfull[rows]]
+        if overfull.size:
             raise InputError(
                 f"row {self.table.row_numbers[overfull[0]]} has more cells than the header: put "
                 "quotes around cells that hold the separator, as a decimal comma may"
             )
-        if (bad := rows[np.isinf(self.column.numbers(self.decimal)[rows])]).size:
+        bad = rows[np.isinf(self.column.numbers(self.decimal)[rows])]
+        if bad.size:
             raise InputError(
-                f"{self.table.place(bad[0], self.column)} is not a number with the decimal mark "
+                f"{self.table.cite(bad[0], self.column)} is not a number with the decimal mark "
                 f"{self.decimal!r}: correct the cell, or empty it"
             )
 
@@ -84,7 +88,9 @@ def choose_unit(
     amounts_only: bool = False,
 ) -> Unit:
     stated = _stated_unit(table, column, rows)
-    units = [u for u in UNITS.values() if u.quantity == quantity and (u.amount or not amounts_only)]
+    units = [
+        u for u in UNITS.values() if u.quantity == quantity and (u.is_amount or not amounts_only)
+    ]
     fitting = ", ".join(unit.name for unit in units)
     if given is not None:
         if UNITS[given] not in units:
@@ -108,7 +114,8 @@ def choose_unit(
 def _stated_unit(table: Table, column: Column, rows: Indices) -> Unit | None:
     """From the cells, the header, or a column of units."""
     texts = _units_in_cells(column) or [column.name]
-    if unit_in(texts[0]) is None and (beside := _unit_column(table, column)):
+    beside = _unit_column(table, column) if unit_in(texts[0]) is None else None
+    if beside is not None:
         texts = [text for text in beside.distinct(rows) if not is_missing(text)] or texts
     if len({unit_in(text) for text in texts}) > 1:
         raise InputError(
@@ -143,4 +150,4 @@ def _holds_units(column: Column) -> bool:
 
 
 def _example(table: Table, column: Column, kind: str) -> str:
-    return table.place(column.cells.index(column.evidence[kind]), column)
+    return table.cite(column.cells.index(column.evidence[kind]), column)

@@ -24,7 +24,7 @@ _SPELLING = {
 }
 
 
-class Exact(str):
+class WorkbookNumber(str):
     """A workbook's own number, which has a decimal point whatever the text around it has."""
 
     __slots__ = ()
@@ -40,9 +40,10 @@ def split_amount(cell: str) -> re.Match[str] | None:
 
 
 def parse_number(cell: str, decimal: DecimalMark) -> float:
-    if not (amount := split_amount(cell)):
+    amount = split_amount(cell)
+    if amount is None:
         return math.nan if is_missing(cell) else UNREADABLE
-    mark = "." if isinstance(cell, Exact) else decimal
+    mark = "." if isinstance(cell, WorkbookNumber) else decimal
     if not _SPELLING[mark].fullmatch(amount["digits"]):
         return UNREADABLE
     digits = re.sub(rf"[^\d{mark}]", "", amount["digits"]).replace(",", ".")
@@ -60,7 +61,8 @@ def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
     """
     found: dict[str, str] = {}
     for cell in dict.fromkeys(cells):
-        if isinstance(cell, Exact) or not (amount := split_amount(cell)):
+        amount = split_amount(cell)
+        if amount is None or isinstance(cell, WorkbookNumber):
             continue
         digits = amount["digits"]
         marks = [mark for mark, spelling in _SPELLING.items() if spelling.fullmatch(digits)]

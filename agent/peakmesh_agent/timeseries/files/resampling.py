@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from peakmesh_agent.timeseries.files.table import Indices
-from peakmesh_agent.timeseries.files.vocabulary import duration, others, span
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.phrases import duration, others, span
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -25,7 +25,13 @@ class TimedValues:
 
     def known(self) -> "TimedValues":
         kept = ~np.isnan(self.values)
-        return TimedValues(*(column[kept] for column in vars(self).values()))
+        return TimedValues(
+            self.row_numbers[kept],
+            self.times[kept],
+            self.starts[kept],
+            self.ends[kept],
+            self.values[kept],
+        )
 
     def as_points(self) -> "TimedValues":
         """Each value stands at its own time and for a step after it, whichever end was stamped."""
@@ -71,28 +77,29 @@ def is_regular(times: Vector) -> bool:
 
 def infer_ends(times: Vector, hold_s: float) -> Vector:
     """A value lasts until the next, or for one step if rows are missing and `hold_s` is over."""
-    steps, spaces = local_steps(times), np.append(np.diff(times), np.inf)
+    steps = local_steps(times)
+    spaces = np.append(np.diff(times), np.inf)
     following = np.append(times[1:], np.inf)
     joined = (spaces < 1.5 * steps) | (spaces <= hold_s)
     return np.where(joined, following, times + steps)
 
 
-def find_gaps(track: TimedValues, start: float, end: float) -> list[Gap]:
+def find_gaps(timed: TimedValues, start: float, end: float) -> list[Gap]:
     """The stretches with no value that reach between two times."""
-    known = track.known()
-    begins = np.append(track.starts[0], known.ends)
-    stops = np.append(known.starts, track.ends[-1])
+    known = timed.known()
+    begins = np.append(timed.starts[0], known.ends)
+    stops = np.append(known.starts, timed.ends[-1])
     rows = np.append(known.row_numbers[:1], known.row_numbers)
     inside = np.flatnonzero((stops > begins) & (stops > start) & (begins < end))
     return [Gap(begins[at], stops[at], rows[at]) for at in inside]
 
 
-def covered(track: TimedValues, horizon: Horizon) -> str:
-    known = track.known()
+def covered(timed: TimedValues, horizon: Horizon) -> str:
+    known = timed.known()
     return f"{span(known.starts[0], known.ends[-1], horizon.zone)} ({horizon.timezone})"
 
 
-def judge_gaps(gaps: list[Gap], limit_s: float, track: TimedValues, horizon: Horizon) -> list[str]:
+def check_gaps(gaps: list[Gap], limit_s: float, timed: TimedValues, horizon: Horizon) -> list[str]:
     """Refuses a long gap, and returns the warning about short ones."""
     if not gaps:
         return []
@@ -104,15 +111,15 @@ def judge_gaps(gaps: list[Gap], limit_s: float, track: TimedValues, horizon: Hor
     )
     if length_s > limit_s:
         raise InputError(
-            f"has a gap: {cause}. It covers {covered(track, horizon)}: move the horizon, or set "
+            f"has a gap: {cause}. It covers {covered(timed, horizon)}: move the horizon, or set "
             f"max_gap_minutes to {np.ceil(length_s / 60):.0f} to fill the gap"
         )
     return [f"filled a gap: {cause}{others(len(gaps))}"]
 
 
-def slot_means(track: TimedValues, edges: Vector, hold: bool) -> Vector:
+def slot_means(timed: TimedValues, edges: Vector, hold: bool) -> Vector:
     """Averages over time. A gap gets the value before it (`hold`), or the mean of both sides."""
-    known = track.known()
+    known = timed.known()
     cuts = np.concatenate([known.starts, known.ends])
     cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
     last = np.searchsorted(known.starts, cuts[:-1], side="right") - 1
@@ -125,6 +132,6 @@ def slot_means(track: TimedValues, edges: Vector, hold: bool) -> Vector:
     return np.bincount(slot, values * share, len(edges) - 1).astype(np.float64)
 
 
-def interpolate(track: TimedValues, times: Vector) -> Vector:
-    known = track.known()
+def interpolate(timed: TimedValues, times: Vector) -> Vector:
+    known = timed.known()
     return np.interp(times, known.times, known.values)

@@ -28,12 +28,13 @@ from peakmesh_agent.timeseries.files.numerals import (
 )
 from peakmesh_agent.timeseries.files.spec import DataFile, DecimalMark
 from peakmesh_agent.timeseries.files.text import decode, read_bytes
-from peakmesh_agent.timeseries.files.vocabulary import fold, listing, quote, wording
+from peakmesh_agent.timeseries.files.vocabulary import fold, wording
+from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 Indices: TypeAlias = NDArray[np.intp]
-Filter: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]  # `where`, fit to be a cache's key.
+RowFilter: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]  # `where`, fit to be a cache's key.
 
 
 @dataclass(eq=False)
@@ -90,12 +91,19 @@ class Column:
 
 @dataclass(eq=False)
 class Table:
+    """The body of a file, by column. Its cells are still text.
+
+    `load_table` makes one for each version of a file, and every series that names the file
+    shares it. A reader finds columns with `column` and rows with `select`. Rows are counted from
+    0 here; `row_numbers` has the numbers that a user sees, for messages.
+    """
+
     columns: list[Column]
     row_numbers: Indices
     overfull: NDArray[np.bool_]  # Rows with more cells than the header.
     titles: list[str]  # The cells above the header.
     separator: str  # Empty in a workbook.
-    form: str
+    description: str  # What was understood, as `peakmesh check` prints it.
     warnings: list[str]
 
     def column(self, name: str, key: str) -> Column:
@@ -117,13 +125,14 @@ class Table:
             )
         return found[0]
 
-    def select(self, where: Filter) -> Indices:
+    def select(self, where: RowFilter) -> Indices:
         rows = np.arange(len(self.row_numbers))
         for name, patterns in where:
             column = self.column(name, "the key in where")
             wanted = [fold(pattern) for pattern in patterns]
             fits = np.array([_matches(fold(label), wanted) for label in column.labels])
-            if not (kept := fits[column.codes[rows]]).any():
+            kept = fits[column.codes[rows]]
+            if not kept.any():
                 raise InputError(
                     f"no row has {listing(patterns)} under {quote(column.name)}: in where, give "
                     f"one of {listing(column.distinct(rows))}"
@@ -131,7 +140,8 @@ class Table:
             rows = rows[kept]
         return rows
 
-    def place(self, row: int | np.intp, column: Column) -> str:
+    def cite(self, row: int | np.intp, column: Column) -> str:
+        """A cell, as a message names it."""
         return f"row {self.row_numbers[row]}: {quote(column.cells[row])} under {quote(column.name)}"
 
 
@@ -145,16 +155,16 @@ def as_tuple(value: str | int | list[str] | None) -> tuple[str, ...]:
     return tuple(value) if isinstance(value, list) else (str(value),)
 
 
-def filter_of(spec: DataFile) -> Filter:
+def filter_of(spec: DataFile) -> RowFilter:
     return tuple((name, as_tuple(patterns)) for name, patterns in spec.where.items())
 
 
 def load_table(spec: DataFile, base: Path) -> Table:
     path = base / spec.file
-    return _load(path.absolute(), version(path), spec.encoding, spec.sheet)
+    return _load(path.absolute(), file_version(path), spec.encoding, spec.sheet)
 
 
-def version(path: Path) -> tuple[int, int] | None:
+def file_version(path: Path) -> tuple[int, int] | None:
     """Changes when the file does. If there is none, reading it will say why."""
     try:
         status = path.stat()
@@ -179,7 +189,8 @@ def _load(path: Path, _version: object, encoding: str | None, sheet: str | None)
 
 
 def _tabulate(layout: TableLayout, separator: str, form: str) -> Table:
-    body, header = layout.body, layout.header
+    body = layout.body
+    header = layout.header
     width = len(header) or Counter(len(row.cells) for row in body).most_common(1)[0][0]
     check_size(0, width * len(body))
     header = header or [""] * width
@@ -192,7 +203,7 @@ def _tabulate(layout: TableLayout, separator: str, form: str) -> Table:
         overfull=np.array([bool(separator) and any(row.cells[width:]) for row in body]),
         titles=[cell for row in layout.titles for cell in row.cells if cell],
         separator=separator,
-        form=f"{form}, rows {body[0].number} to {body[-1].number}",
+        description=f"{form}, rows {body[0].number} to {body[-1].number}",
         warnings=layout.warnings,
     )
 

@@ -75,7 +75,8 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
 def _guess_encoding(data: bytes) -> str:
     # Digits and separators in UTF-16 have a zero in every other byte.
     head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:

@@ -20,6 +20,7 @@ from peakmesh_agent.timeseries.files.dates import (
 )
 from peakmesh_agent.timeseries.files.local_time import Instant, localize
 from peakmesh_agent.timeseries.files.table import Column, Indices, Table, names
+from peakmesh_agent.timeseries.phrases import quote
 from peakmesh_protocol.errors import InputError
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -28,7 +29,7 @@ _HHMM = re.compile(r"[0-2]\d\.?[0-5]\d")
 
 
 @dataclass(frozen=True)
-class TimeColumns:
+class TimeSource:
     """One time for each row, from a column of dates and perhaps others for the time of day."""
 
     columns: tuple[Column, ...]
@@ -36,11 +37,11 @@ class TimeColumns:
 
     @property
     def name(self) -> str:
-        return " + ".join(vocabulary.quote(column.name) for column in self.columns)
+        return " + ".join(quote(column.name) for column in self.columns)
 
     @property
     def words(self) -> str:
-        # Two clocks may share a date, as "Start date", "Start time" and "End time" do.
+        # Two times may share a date, as "Start date", "Start time" and "End time" do.
         own = self.columns[-1].words
         named = vocabulary.START.search(own) or vocabulary.END.search(own)
         return own if named else " ".join(column.words for column in self.columns)
@@ -113,7 +114,7 @@ class TimeColumns:
 
 
 @lru_cache(maxsize=8)
-def find_clocks(table: Table) -> list[TimeColumns]:
+def find_time_sources(table: Table) -> list[TimeSource]:
     dates = [column for column in table.columns if column.mostly(is_date)]
     dates = dates or [
         column
@@ -122,27 +123,27 @@ def find_clocks(table: Table) -> list[TimeColumns]:
         and column.mostly(parse_serial)
     ]
     times = [column for column in table.columns if _is_time_of_day(column)]
-    clocks: list[TimeColumns] = []
+    sources: list[TimeSource] = []
     for date in dates:
-        clocks += _clocks_of(table, date, dates, times)
-    return clocks
+        sources += _sources_of(table, date, dates, times)
+    return sources
 
 
-def named_clock(table: Table, headers: tuple[str, ...], key: str) -> TimeColumns:
+def named_time_source(table: Table, headers: tuple[str, ...], key: str) -> TimeSource:
     columns = tuple(table.column(header, key) for header in headers)
     # Naming the date alone, or the time of day alone, brings its other half along.
-    for clock in find_clocks(table):
-        if set(columns) <= set(clock.columns):
-            return clock
+    for source in find_time_sources(table):
+        if set(columns) <= set(source.columns):
+            return source
     if len(columns) > 3 or not any(map(has_date, columns[0].stamps)):
         raise InputError(
-            f"{table.place(0, columns[0])} is not a date: set {key} to the header of the dates, "
+            f"{table.cite(0, columns[0])} is not a date: set {key} to the header of the dates, "
             "or to a list of it and that of the time of day"
         )
-    return TimeColumns(columns)
+    return TimeSource(columns)
 
 
-def no_clock(table: Table, key: str) -> InputError:
+def no_time_source(table: Table, key: str) -> InputError:
     return InputError(
         f"no column is clearly one of times: set {key} to one of {names(table.columns)}, and "
         "write times such as 2026-01-14 18:30"
@@ -150,11 +151,11 @@ def no_clock(table: Table, key: str) -> InputError:
 
 
 @lru_cache(maxsize=16)
-def date_order(table: Table, clocks: tuple[TimeColumns, ...], given: str | None) -> str | None:
+def date_order(table: Table, sources: tuple[TimeSource, ...], given: str | None) -> str | None:
     """None if no date needs one. Every row has its say, whichever rows are used."""
     example = {
         stamp.numbers: (row, column, stamp.mark)
-        for column in {clock.columns[0]: None for clock in clocks}
+        for column in {source.columns[0]: None for source in sources}
         for row, stamp in reversed(list(enumerate(column.stamps)))
         if stamp and stamp.numbers and stamp.mark
     }
@@ -171,18 +172,18 @@ def date_order(table: Table, clocks: tuple[TimeColumns, ...], given: str | None)
     if mdy > dmy:
         return "mdy"
     if dmy == mdy:
-        cause = f"{table.place(*example[open_dates[-1]][:2])} may have the day or the month first"
+        cause = f"{table.cite(*example[open_dates[-1]][:2])} may have the day or the month first"
     else:
-        places = [table.place(*example[min(only)][:2]) for only in (dmy - mdy, mdy - dmy)]
+        places = [table.cite(*example[min(only)][:2]) for only in (dmy - mdy, mdy - dmy)]
         cause = f"{places[0]} has the day first, but {places[1]} has the month first"
     raise InputError(f"{cause}: set date_order to 'dmy' or 'mdy'")
 
 
-def choose_zone(table: Table, clock: TimeColumns, given: str | None, default: str) -> ZoneInfo:
-    if given or clock.has_offsets:
+def choose_zone(table: Table, source: TimeSource, given: str | None, default: str) -> ZoneInfo:
+    if given or source.has_offsets:
         return ZoneInfo(given or default)
-    if clock.is_universal:
-        return _zone_in_header(clock)
+    if source.is_universal:
+        return _zone_in_header(source)
     labels = [
         c.labels[0] for c in table.columns if c.words in vocabulary.ZONE and len(c.labels) == 1
     ]
@@ -191,22 +192,22 @@ def choose_zone(table: Table, clock: TimeColumns, given: str | None, default: st
     # CET may or may not include summer time, so such a name can only confirm a zone.
     hinted = {
         ZONE_H[word]
-        for c in clock.columns
+        for c in source.columns
         for word in c.words.split()
         if word in ZONE_H.keys() - {"z"}
     }
     offsets = {zone.utcoffset(datetime(2025, month, 1)) for month in (1, 7)}
     if not {timedelta(hours=hours) for hours in hinted} <= offsets:
         raise InputError(
-            f"the header {clock.name} names another zone than {zone}: set timezone to the file's "
+            f"the header {source.name} names another zone than {zone}: set timezone to the file's "
             "own, such as 'Europe/Berlin'"
         )
     return zone
 
 
-def describe(clock: TimeColumns, order: str | None, zone: tzinfo) -> str:
+def describe(source: TimeSource, order: str | None, zone: tzinfo) -> str:
     spelling = f", {ORDERS[order]}" if order else ""
-    return f"{clock.name}{spelling}, {'with offsets' if clock.has_offsets else f'in {zone}'}"
+    return f"{source.name}{spelling}, {'with offsets' if source.has_offsets else f'in {zone}'}"
 
 
 @lru_cache(maxsize=1)
@@ -214,12 +215,12 @@ def _zone_names() -> set[str]:
     return available_timezones()
 
 
-def _zone_in_header(clock: TimeColumns) -> ZoneInfo:
-    header = " ".join(column.name for column in clock.columns).lower()
+def _zone_in_header(source: TimeSource) -> ZoneInfo:
+    header = " ".join(column.name for column in source.columns).lower()
     match = re.search(r"(?:utc|gmt) ?([-+]\d\d?):?(\d\d)?", header)
     hours = int(match[1]) if match else 0
     if (match and int(match[2] or 0)) or not -12 <= hours <= 14:
-        raise InputError(f"the zone in the header {clock.name} is not clear: set timezone")
+        raise InputError(f"the zone in the header {source.name} is not clear: set timezone")
     return ZoneInfo(f"Etc/GMT{-hours:+}" if hours else "UTC")  # Those names reverse the sign.
 
 
@@ -230,21 +231,26 @@ def _is_time_of_day(column: Column) -> bool:
     return not lasting and column.mostly(lambda cell: parse_stamp(cell) and not is_date(cell))
 
 
-def _clocks_of(
+def _sources_of(
     table: Table, date: Column, dates: list[Column], times: list[Column]
-) -> list[TimeColumns]:
+) -> list[TimeSource]:
     """A date with no time of its own pairs with each time of day that belongs to it."""
-    if date.mostly(lambda cell: (s := parse_stamp(cell) or parse_serial(cell)) and s.seconds):
-        return [TimeColumns((date,))]
+    if date.mostly(_is_after_midnight):
+        return [TimeSource((date,))]
     own = [time for time in times if _owner(time, dates, times) is date]
     if own:
-        return [TimeColumns((date, time)) for time in own]
+        return [TimeSource((date, time)) for time in own]
     counted = [column for column in table.columns if column.mostly(_is_count)]
     hours = [column for column in counted if vocabulary.HOUR.intersection(column.words.split())]
     minutes = [column for column in counted if column.words in vocabulary.MINUTE]
     if hours and not any(stamp and stamp.seconds for stamp in date.stamps):
-        return [TimeColumns((date, hours[0], *minutes[:1]))]
-    return [TimeColumns((date,))]
+        return [TimeSource((date, hours[0], *minutes[:1]))]
+    return [TimeSource((date,))]
+
+
+def _is_after_midnight(cell: str) -> bool:
+    stamp = parse_stamp(cell) or parse_serial(cell)
+    return bool(stamp and stamp.seconds)
 
 
 def _owner(time: Column, dates: list[Column], times: list[Column]) -> Column:
@@ -279,7 +285,8 @@ def _numbered(
         if day is None or not count:
             instants.append(None)
             continue
-        wall, start = day + (count - 1) * step_s, localize(day, zone).early
+        wall = day + (count - 1) * step_s
+        start = localize(day, zone).early
         # When the clocks change, some files count on to 23 or 25 and others follow the clock.
         if highest[day] * step_s == localize(day + DAY_S, zone).early - start:
             instants.append(Instant(start + wall - day, start + wall - day, wall))

@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 from peakmesh_agent.timeseries.files import time_columns
 from peakmesh_agent.timeseries.files.dates import DAY_S
 from peakmesh_agent.timeseries.files.local_time import Instant, localize
-from peakmesh_agent.timeseries.files.mixtures import refuse_mixture
-from peakmesh_agent.timeseries.files.table import Filter, Indices, Table
-from peakmesh_agent.timeseries.files.time_columns import TimeColumns
-from peakmesh_agent.timeseries.files.vocabulary import quote
+from peakmesh_agent.timeseries.files.mixed_series import refuse_mixed_series
+from peakmesh_agent.timeseries.files.table import Indices, RowFilter, Table
+from peakmesh_agent.timeseries.files.time_columns import TimeSource
+from peakmesh_agent.timeseries.phrases import quote
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 
 @dataclass(frozen=True)
 class Timeline:
-    clock: TimeColumns
+    source: TimeSource
     zone: ZoneInfo
     understood: str
     rows: Indices
@@ -29,32 +29,31 @@ class Timeline:
     ends: Vector | None  # If the file gives them; NaN where it gives nonsense.
     skipped: NDArray[np.bool_]  # The clocks jump over these times.
     unread: list[tuple[int, float]]  # Rows with no time, each with that of a neighbour.
-    whole_days: (
-        bool  # It runs from just after one midnight to another, as the ends of intervals do.
-    )
+    whole_days: bool  # From one step after a midnight to another, as the ends of intervals run.
 
 
 @lru_cache(maxsize=16)
 def read_timeline(
     table: Table,
-    where: Filter,
+    where: RowFilter,
     headers: tuple[str, ...],
     given_order: str | None,
     given_zone: str | None,
     default_zone: str,
 ) -> Timeline:
-    clock, end_clock = _choose_clocks(table, headers)
-    order = time_columns.date_order(table, (clock,), given_order)
-    zone = time_columns.choose_zone(table, clock, given_zone, default_zone)
+    source, end_source = _choose_sources(table, headers)
+    order = time_columns.date_order(table, (source,), given_order)
+    zone = time_columns.choose_zone(table, source, given_zone, default_zone)
     selected = table.select(where)
-    instants = clock.read(selected, order, zone)
+    instants = source.read(selected, order, zone)
     timed = [(row, at) for row, at in zip(selected.tolist(), instants, strict=True) if at]
     if not timed:
         raise InputError(
-            f"row {table.row_numbers[selected[0]]}: {quote(clock.cell(selected[0]))} is not a date "
-            "and time: check time_column and date_order"
+            f"row {table.row_numbers[selected[0]]}: {quote(source.cell(selected[0]))} is not a "
+            "date and time: check time_column and date_order"
         )
-    unread, near = [], timed[0][1].early
+    unread = []
+    near = timed[0][1].early
     for row, instant in zip(selected.tolist(), instants, strict=True):
         if instant is None:
             unread.append((row, near))
@@ -62,17 +61,18 @@ def read_timeline(
             near = instant.early
     if np.sign(np.diff([instant.early for _, instant in timed])).sum() < 0:
         timed.reverse()  # Newest first.
-    rows, starts = np.array([row for row, _ in timed], np.intp), [at for _, at in timed]
+    rows = np.array([row for row, _ in timed], np.intp)
+    starts = [at for _, at in timed]
     times = _unfold(starts, zone)
-    refuse_mixture(table, rows, times, where)
-    ends = None if end_clock is None else _ends(starts, times, end_clock.read(rows, order, zone))
+    refuse_mixed_series(table, rows, times, where)
+    ends = None if end_source is None else _ends(starts, times, end_source.read(rows, order, zone))
     by_time = np.argsort(times, kind="stable")
     walls = [starts[at].wall for at in (*by_time[:2], by_time[-1])]
-    until = "" if end_clock is None else f", until {end_clock.name}"
+    until = "" if end_source is None else f", until {end_source.name}"
     return Timeline(
-        clock=clock,
+        source=source,
         zone=zone,
-        understood=time_columns.describe(clock, order, zone) + until,
+        understood=time_columns.describe(source, order, zone) + until,
         rows=rows[by_time],
         times=times[by_time],
         ends=None if ends is None else ends[by_time],
@@ -83,39 +83,39 @@ def read_timeline(
 
 
 @lru_cache(maxsize=16)
-def _choose_clocks(
-    table: Table, headers: tuple[str, ...]
-) -> tuple[TimeColumns, TimeColumns | None]:
+def _choose_sources(table: Table, headers: tuple[str, ...]) -> tuple[TimeSource, TimeSource | None]:
     """That of each row, and that of the end of its interval if there is one as well."""
-    found = time_columns.find_clocks(table)
+    found = time_columns.find_time_sources(table)
     # A date that never changes is that of the export or of the bill.
     found = [c for c in found if any(len(column.labels) > 1 for column in c.columns)] or found
-    ends = [clock for clock in found if clock.is_end]
+    ends = [source for source in found if source.is_end]
     if headers:
-        starts = [time_columns.named_clock(table, headers, "time_column")]
+        starts = [time_columns.named_time_source(table, headers, "time_column")]
     else:
-        starts = [clock for clock in found if not clock.is_end] or ends
-        starts = [clock for clock in starts if clock.is_start] or starts
-        starts = [clock for clock in starts if clock.has_offsets or clock.is_universal] or starts
+        starts = [source for source in found if not source.is_end] or ends
+        starts = [source for source in starts if source.is_start] or starts
+        starts = [
+            source for source in starts if source.has_offsets or source.is_universal
+        ] or starts
     if not starts:
-        raise time_columns.no_clock(table, "time_column")
+        raise time_columns.no_time_source(table, "time_column")
     if len(starts) == 2 and _chained(*starts):
         return starts[0], starts[1]
     if len(starts) > 1:
-        choices = ", ".join(clock.name for clock in starts[:12])
+        choices = ", ".join(source.name for source in starts[:12])
         raise InputError(f"has several columns of times: set time_column to one of {choices}")
     start = starts[0]
     if start.has_ranges:
         return start, replace(start, until=True)
     alike = [
-        clock
-        for clock in ends
-        if (clock.has_offsets, clock.is_universal) == (start.has_offsets, start.is_universal)
+        source
+        for source in ends
+        if (source.has_offsets, source.is_universal) == (start.has_offsets, start.is_universal)
     ]
     return start, alike[0] if len(alike) == 1 and not start.is_end else None
 
 
-def _chained(start: TimeColumns, end: TimeColumns) -> bool:
+def _chained(start: TimeSource, end: TimeSource) -> bool:
     """Whether each row's second time is mostly the first time of a neighbour."""
     count = min(len(start.columns[0].cells), 100)
     firsts = {start.cell(row) for row in range(count)}

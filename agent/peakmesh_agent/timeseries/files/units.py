@@ -14,7 +14,7 @@ class Unit:
     spelling: str
     factor: float = 1
     shift: float = 0
-    amount: bool = False  # So much in the interval, like kWh, rather than a level, like kW.
+    is_amount: bool = False  # So much in the interval, like kWh, rather than a level, like kW.
 
 
 _PER = r"(?: ?/ ?|[ _]?per[ _]?|(?:(?<=eur)|(?<=usd)|(?<=gbp)|(?<=chf)|(?<=[dns][koe]k))_)"
@@ -30,15 +30,15 @@ UNITS = {
         Unit("W", Quantity.POWER, "w|watts?|wh/h", 1e-3),
         Unit("kW", Quantity.POWER, "kw|kilowatts?|kwh/h"),
         Unit("MW", Quantity.POWER, "mw|megawatts?|mwh/h", 1e3),
-        Unit("Wh", Quantity.POWER, "wh|watt[-_ ]?hours?", 1e-3, amount=True),
-        Unit("kWh", Quantity.POWER, "kwh|kwh/hh|kilowatt[-_ ]?hours?", amount=True),
-        Unit("MWh", Quantity.POWER, "mwh|megawatt[-_ ]?hours?", 1e3, amount=True),
+        Unit("Wh", Quantity.POWER, "wh|watt[-_ ]?hours?", 1e-3, is_amount=True),
+        Unit("kWh", Quantity.POWER, "kwh|kwh/hh|kilowatt[-_ ]?hours?", is_amount=True),
+        Unit("MWh", Quantity.POWER, "mwh|megawatt[-_ ]?hours?", 1e3, is_amount=True),
         Unit("C", Quantity.TEMPERATURE, f"{_DEGREES}(?:c|celsius)"),
         Unit("F", Quantity.TEMPERATURE, f"{_DEGREES}(?:f|fahrenheit)", 5 / 9, -160 / 9),
         Unit("K", Quantity.TEMPERATURE, "k|kelvin", 1, -273.15),
-        Unit("L", Quantity.VOLUME, "l|lit(?:re|er)s?", amount=True),
-        Unit("m3", Quantity.VOLUME, "m3", 1e3, amount=True),
-        Unit("gal", Quantity.VOLUME, "gal|gallons?", 3.785411784, amount=True),
+        Unit("L", Quantity.VOLUME, "l|lit(?:re|er)s?", is_amount=True),
+        Unit("m3", Quantity.VOLUME, "m3", 1e3, is_amount=True),
+        Unit("gal", Quantity.VOLUME, "gal|gallons?", 3.785411784, is_amount=True),
         Unit("percent", Quantity.RATIO, "%|percent", 0.01),
     )
 }

@@ -1,9 +1,7 @@
-"""What headers mean in the languages of common exports, and how messages quote them."""
+"""What headers mean in the languages of common exports."""
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta, tzinfo
 
 YEAR = frozenset({"year", "yyyy", "yr", "jahr", "jaar", "annee", "ano", "anno", "ar"})
 MONTH = frozenset({"month", "mo", "monat", "maand", "mois", "mes", "mese"})
@@ -31,8 +29,6 @@ IDENTITY = re.compile(
     r"|^(entity|sensor|meter|device|channel|site|station|account)( (number|no|name))?$"
 )
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
 
 def fold(text: str) -> str:
     """For comparing: no letter case, and no difference between kinds and runs of space."""
@@ -51,33 +47,3 @@ def wording(header: str) -> str:
     """A header as plain words: `plugIn_Time (UTC)` is `plug in time utc`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=UTC)(?=[A-Z])", " ", header[:200])
     return " ".join(re.findall(r"[^\W_]+", plain(spaced)))
-
-
-def quote(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(texts: Iterable[str]) -> str:
-    texts = list(texts)
-    more = f" and {len(texts) - 12} more" if len(texts) > 12 else ""
-    return ", ".join(map(quote, texts[:12])) + more
-
-
-def moment(seconds: float) -> datetime:
-    """In UTC, from seconds since 1970."""
-    return _EPOCH + timedelta(seconds=float(seconds))
-
-
-def span(start_s: float, end_s: float, zone: tzinfo) -> str:
-    return " to ".join(f"{moment(at).astimezone(zone):%Y-%m-%d %H:%M}" for at in (start_s, end_s))
-
-
-def duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.3g} s"
-    return f"{seconds / 60:.3g} min" if seconds <= 7200 else f"{round(seconds / 3600, 1):g} h"
-
-
-def others(count: int) -> str:
-    """Follows the first of `count` like cases."""
-    return f" (and {count - 1} more like it)" if count > 1 else ""

@@ -12,8 +12,9 @@ import openpyxl
 
 from peakmesh_agent.timeseries.files.csv_cells import MAX_BYTES, SAMPLE_ROWS, Row, clean, gather
 from peakmesh_agent.timeseries.files.layout import date_column
-from peakmesh_agent.timeseries.files.numerals import Exact
-from peakmesh_agent.timeseries.files.vocabulary import fold, listing, quote
+from peakmesh_agent.timeseries.files.numerals import WorkbookNumber
+from peakmesh_agent.timeseries.files.vocabulary import fold
+from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_protocol.errors import InputError
 
 
@@ -72,5 +73,5 @@ def _spell(value: object) -> str:
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, int | float):
-        return Exact(str(value).removesuffix(".0"))
+        return WorkbookNumber(str(value).removesuffix(".0"))
     return "" if value is None else clean(str(value))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from peakmesh_agent.timeseries.files import vocabulary
-from peakmesh_agent.timeseries.files.table import Column, Filter, Indices, Table
-from peakmesh_agent.timeseries.files.time_columns import find_clocks
-from peakmesh_agent.timeseries.files.vocabulary import listing, quote
+from peakmesh_agent.timeseries.files.table import Column, Indices, RowFilter, Table
+from peakmesh_agent.timeseries.files.time_columns import find_time_sources
+from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 
-def refuse_mixture(table: Table, rows: Indices, times: Vector, where: Filter) -> None:
+def refuse_mixed_series(table: Table, rows: Indices, times: Vector, where: RowFilter) -> None:
     """Labels that take turns, as day and night tariffs do, still make one series."""
-    timing = {column for clock in find_clocks(table) for column in clock.columns}
+    timing = {column for source in find_time_sources(table) for column in source.columns}
     filtered = {table.column(name, "where") for name, _ in where}
     suspects = []
     for column in table.columns:
@@ -28,7 +28,7 @@ def refuse_mixture(table: Table, rows: Indices, times: Vector, where: Filter) ->
         if shared > 0.2 or ((identity or in_blocks) and _overlap(codes, times)):
             suspects.append((shared, identity, -column.position, column))
     if suspects:
-        raise _mixture(max(suspects, key=lambda suspect: suspect[:3])[3], rows)
+        raise _advice(max(suspects, key=lambda suspect: suspect[:3])[3], rows)
 
 
 def _share_of_clashes(codes: Indices, times: Vector) -> float:
@@ -43,7 +43,7 @@ def _overlap(codes: Indices, times: Vector) -> bool:
     return bool(changes >= len(np.unique(codes)))
 
 
-def _mixture(column: Column, rows: Indices) -> InputError:
+def _advice(column: Column, rows: Indices) -> InputError:
     labels = column.distinct(rows)
     return InputError(
         f"{len(labels)} series share the column of values, as {quote(column.name)} shows: "

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peakmesh_agent.timeseries.files.resampling import TimedValues
-from peakmesh_agent.timeseries.files.vocabulary import others
+from peakmesh_agent.timeseries.phrases import others
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -16,22 +16,28 @@ def increments(readings: TimedValues, start: float, end: float, warnings: list[s
     readings = readings.known()
     glitches = _glitches(readings.values)
     inside = (readings.times >= start) & (readings.times <= end)
-    if (rows := readings.row_numbers[glitches & inside]).size:
+    rows = readings.row_numbers[glitches & inside]
+    if rows.size:
         warnings.append(f"row {rows[0]}: ignored a stray reading of the total{others(len(rows))}")
     readings = replace(readings, values=np.where(glitches, np.nan, readings.values)).known()
-    totals, times, rows = readings.values, readings.times, readings.row_numbers[1:]
+    totals = readings.values
+    times = readings.times
+    rows = readings.row_numbers[1:]
     if len(totals) < 2:
         raise InputError("has one reading of the total, and it takes two: export a longer period")
-    amounts, lengths = np.diff(totals), np.diff(times)
+    amounts = np.diff(totals)
+    lengths = np.diff(times)
     used = (times[1:] > start) & (times[:-1] < end)
     reset = (amounts < 0) & (totals[1:] < totals[:-1] / 2)
-    if (falls := np.flatnonzero(used & (amounts < 0) & ~reset)).size:
+    falls = np.flatnonzero(used & (amounts < 0) & ~reset)
+    if falls.size:
         at = falls[0]
         raise InputError(
             f"row {rows[at]}: the total falls from {totals[at]:.10g} to {totals[at + 1]:.10g}, "
             "which is no reset: correct the row, or remove cumulative if this is no running total"
         )
-    if (at_reset := rows[used & reset]).size:
+    at_reset = rows[used & reset]
+    if at_reset.size:
         warnings.append(f"row {at_reset[0]}: the total starts again{others(len(at_reset))}")
     # A reset counts on from 0, but a new meter starts anywhere, so too high a count is unknown.
     plausible = totals[1:] <= 2 * np.max(amounts / lengths, initial=0) * lengths
@@ -54,7 +60,8 @@ def _glitches(totals: Vector) -> NDArray[np.bool_]:
     """Dips and spikes after which the count goes on from where it was."""
     stray = np.zeros(len(totals), bool)
     for fall in np.flatnonzero(np.diff(totals) < 0) + 1:
-        before, back = totals[fall - 1], fall + 1
+        before = totals[fall - 1]
+        back = fall + 1
         while back < len(totals) and totals[back] == totals[fall]:
             back += 1
         if back < len(totals) and totals[back] >= before and not stray[fall - 1]:
