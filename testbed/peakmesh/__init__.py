@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from peakmesh.api import replay, run, simulate
-    from peakmesh.fleet.file import Fleet, load_fleet
+    from peakmesh.fleet.definition import Fleet
+    from peakmesh.fleet.file import load_fleet
     from peakmesh.simulation.network import Fault, Network
     from peakmesh_agent.negotiation.plan import Plan
     from peakmesh_protocol.errors import InputError, RunError
@@ -27,9 +28,10 @@ __all__ = [
 ]
 
 # Loaded on first use, as an agent with a plug-in imports this package too.
-_HOMES = {
+_NAMES_BY_MODULE = {
     "peakmesh.api": ("replay", "run", "simulate"),
-    "peakmesh.fleet.file": ("Fleet", "load_fleet"),
+    "peakmesh.fleet.definition": ("Fleet",),
+    "peakmesh.fleet.file": ("load_fleet",),
     "peakmesh.simulation.network": ("Fault", "Network"),
     "peakmesh_agent.negotiation.plan": ("Plan",),
     "peakmesh_protocol.errors": ("InputError", "RunError"),
@@ -37,7 +39,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(module), name)
     raise AttributeError(f"module 'peakmesh' has no attribute {name!r}")

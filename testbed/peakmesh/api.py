@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.file import load_fleet
 from peakmesh.results.output import check_folder, write_output
 from peakmesh.results.record import Record
 from peakmesh.simulation.network import Network

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import get_args
 
 from peakmesh.api import publish
-from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.file import load_fleet
 from peakmesh.results.output import check_folder
 from peakmesh.results.record import Record
 from peakmesh.ui.console import describe, summary, warn

@@ -11,7 +11,8 @@ from peakmesh.deploy.folders import check_replaceable, provision
 from peakmesh.deploy.layout import Choices, Layout, doubts, lay_out
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
 from peakmesh.deploy.tables import MARK
-from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.file import load_fleet
 from peakmesh.ui.console import describe, warn
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.system.atomic_files import write_atomically

@@ -21,7 +21,8 @@ from uuid import uuid4
 import aiomqtt
 
 from peakmesh.demo.physics import appliance_for
-from peakmesh.fleet.file import Fleet, Member, load_fleet
+from peakmesh.fleet.definition import Fleet, Member
+from peakmesh.fleet.file import load_fleet
 from peakmesh_agent.config.device import Device, Mqtt, SignalSource
 from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
 from peakmesh_agent.devices.mqtt.topics import Topics

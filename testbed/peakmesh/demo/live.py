@@ -20,7 +20,8 @@ from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.folders import provision
 from peakmesh.deploy.layout import Choices, lay_out
 from peakmesh.deploy.names import OBSERVER
-from peakmesh.fleet.file import Fleet, load_fleet
+from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.file import load_fleet
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_protocol.errors import InputError, RunError

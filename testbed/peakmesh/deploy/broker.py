@@ -5,7 +5,7 @@ from typing import Any
 
 from peakmesh.deploy.layout import Layout, is_loopback
 from peakmesh.deploy.names import BROKER, service_of
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_protocol.errors import InputError
 
 BROKER_PORT = 1883

@@ -17,7 +17,7 @@ from peakmesh.deploy.services import (
     to_yaml,
 )
 from peakmesh.deploy.tables import MARK, Table
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 
 _LAST_TIMEOUTS = 6  # Agents give up within this many peer timeouts of their deadline.
 

@@ -12,7 +12,7 @@ from peakmesh.deploy.names import COMPOSE_FILE, PLAN, STACK_FILE
 from peakmesh.deploy.services import IMAGE_USER
 from peakmesh.deploy.stack import stack_text
 from peakmesh.deploy.tables import MARK, config_texts
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.output import check_folder
 from peakmesh_protocol.errors import InputError, RunError
 from peakmesh_protocol.system.atomic_files import write_atomically, write_together

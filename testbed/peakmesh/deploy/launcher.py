@@ -20,7 +20,7 @@ import numpy as np
 import tomli_w
 
 from peakmesh.fleet.agent_tables import agent_table
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import Record
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan

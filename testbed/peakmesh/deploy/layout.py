@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER, STACK_FILE, service_of
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.transport.peers import split_address
 

@@ -9,7 +9,7 @@ import yaml
 from peakmesh.deploy.broker import BROKER_PORT
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER, service_of
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_protocol.transport.peers import split_address
 
 IMAGE = "${PEAKMESH_IMAGE:-peakmesh}"

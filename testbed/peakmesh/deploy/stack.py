@@ -7,7 +7,7 @@ from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import OBSERVER, service_of
 from peakmesh.deploy.services import HOME, IMAGE_USER, PAGE_PORT, hardening, services, to_yaml
 from peakmesh.deploy.tables import MARK, Table
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 
 
 def stack_text(

@@ -9,7 +9,7 @@ from peakmesh.deploy.broker import DEMO_CONFIG, BrokerAccess
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER
 from peakmesh.fleet.agent_tables import agent_table
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 
 Table = dict[str, Any]
 

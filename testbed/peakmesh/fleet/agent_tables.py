@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 
 
 def agent_table(fleet: Fleet, name: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_agent.control.controller import RecedingHorizonController
 from peakmesh_agent.loads.ev import Ev
 

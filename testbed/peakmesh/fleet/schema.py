@@ -7,7 +7,8 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 from pydantic_core import core_schema
 
-from peakmesh.fleet.file import EvSessions, Placement
+from peakmesh.fleet.definition import Placement
+from peakmesh.fleet.file import EvSessions
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
@@ -36,7 +37,8 @@ class _ForToml(GenerateJsonSchema):
         return self.generate_inner(schema["schema"])
 
     def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
-        if (default := schema.get("default")) is None:
+        default = schema.get("default")
+        if default is None:
             return self.generate_inner(schema["schema"])
         if isinstance(default, Series):
             return {**self.generate_inner(schema["schema"]), "default": default.to_table()}

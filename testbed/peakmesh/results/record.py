@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.outcome import plan_totals
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan

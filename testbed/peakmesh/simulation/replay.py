@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from peakmesh.fleet.car_park import park
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import with_loads
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.simulator import Simulator

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from multiprocessing.connection import Connection
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import Record
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.simulator import Simulator

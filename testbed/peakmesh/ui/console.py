@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import saves_by_falling_short
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan

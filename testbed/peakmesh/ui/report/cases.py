@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.types import Vector
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.ui.report.cases import Case, Comparison
 from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
 from peakmesh_agent.negotiation.convergence import Progress

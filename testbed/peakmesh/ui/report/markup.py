@@ -5,7 +5,7 @@ from html import escape
 from statistics import median
 
 from peakmesh.fleet.car_park import park
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.ui.console import count
 from peakmesh.ui.report import data, words
 from peakmesh.ui.report.cases import Comparison, compare

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from peakmesh.fleet.file import Fleet
+from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import saves_by_falling_short
 from peakmesh.ui.console import count, percent, shortfalls
 from peakmesh.ui.report.cases import Case, Comparison

@@ -1,0 +1,64 @@
+"""A fleet as the commands see it, once its file has been read."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import Field
+
+from peakmesh_agent.config.device import Device, Mqtt
+from peakmesh_agent.config.live import Live
+from peakmesh_agent.config.solver import Solver
+from peakmesh_agent.config.tables import validate
+from peakmesh_agent.loads.base import Load, Model
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_coordinator.graphs import Neighbours, Topology
+from peakmesh_protocol.transport.peers import Address
+from peakmesh_protocol.types import Strict
+
+
+class Placement(Strict):
+    """The keys of a `[[load]]` that concern its deployment, whatever its kind."""
+
+    address: Address | None = Field(None, description="Where its agent is reached, as host:port")
+    device: Device | None = None
+    observe: bool = Field(True, description="Whether its agent reports to `peakmesh watch`")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One load of a fleet: its keys as written, its model, and where its agent runs."""
+
+    load: Load
+    model: Model
+    placement: Placement
+
+
+@dataclass(frozen=True, repr=False)
+class Fleet:
+    """A checked fleet file: every load with its model, their graph and their common settings.
+
+    `load_fleet` makes it, and it never changes afterwards. Each command starts from one: `run` and
+    `provision` cut it into a config for each agent with `agent_table`, `simulate` and `replay` give
+    each simulated agent its own member, and reports compare a plan with it. No agent ever sees a
+    whole fleet. Only `names`, `neighbours` and `warnings` are public.
+    """
+
+    title: str
+    shared: SharedSettings
+    members: dict[str, Member]
+    neighbours: Neighbours
+    topology: Topology
+    live: Live | None = None
+    mqtt: Mqtt | None = None
+    understood: list[str] = field(default_factory=list)  # How each data file was read.
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.members)
+
+    def with_solver(self, **changes: Any) -> "Fleet":
+        """A change to None keeps the file's value."""
+        given = {key: value for key, value in changes.items() if value is not None}
+        solver = validate(Solver, self.shared.solver.model_dump() | given, "options")
+        return replace(self, shared=replace(self.shared, solver=solver))
