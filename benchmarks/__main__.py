@@ -23,7 +23,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; default all")
     rows = parser.parse_args().rows or list(ROWS)
-    if unknown := set(rows) - set(ROWS):
+    unknown = set(rows) - set(ROWS)
+    if unknown:
         parser.error(f"no row is called {min(unknown)!r}: choose from {', '.join(ROWS)}")
     use_one_thread()
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

@@ -20,13 +20,16 @@ def _exchange(
     with zmq.Context() as context:
         public, secret = zmq.curve_keypair()
         router = context.socket(zmq.ROUTER)
-        router.curve_server, router.curve_secretkey, router.rcvtimeo = True, secret, 30_000
+        router.curve_server = True
+        router.curve_secretkey = secret
+        router.rcvtimeo = 30_000
         endpoints[name] = router.bind_to_random_port("tcp://127.0.0.1"), public
         barrier.wait(60)
         dealers = [context.socket(zmq.DEALER) for _ in neighbours[name]]
         for dealer, peer in zip(dealers, neighbours[name], strict=True):
             port, dealer.curve_serverkey = endpoints[peer]
-            dealer.curve_publickey, dealer.curve_secretkey = public, secret
+            dealer.curve_publickey = public
+            dealer.curve_secretkey = secret
             dealer.connect(f"tcp://127.0.0.1:{port}")
         barrier.wait(60)
         started_s = time.process_time()

@@ -14,15 +14,19 @@ from disropt.problems import ConstraintCoupledProblem, LinearProblem
 from mpi4py import MPI
 
 np.asscalar = lambda array: array.item()  # DISROPT predates its removal from numpy.
-folder, rounds, rank = Path(sys.argv[1]), int(sys.argv[2]), MPI.COMM_WORLD.Get_rank()
+folder = Path(sys.argv[1])
+rounds = int(sys.argv[2])
+rank = MPI.COMM_WORLD.Get_rank()
 own = json.loads((folder / "agents.json").read_text())[rank]
-rows, bounds = np.array(own["rows"]), np.array(own["bounds"])[:, None]
+rows = np.array(own["rows"])
+bounds = np.array(own["bounds"])[:, None]
 slots = rows.shape[1]
 
 
 def timed(owner: type, method: str) -> list[float]:
     """Gets the CPU seconds of each call."""
-    spent_s, original = [], getattr(owner, method)
+    spent_s = []
+    original = getattr(owner, method)
 
     def call(*arguments: object, **options: object) -> object:
         started_s = time.thread_time()
@@ -35,7 +39,8 @@ def timed(owner: type, method: str) -> list[float]:
 
 
 solver_s = timed(LinearProblem, "solve")
-round_s, exchange_s = timed(PrimalDecomposition, "iterate_run"), timed(Agent, "neighbors_exchange")
+round_s = timed(PrimalDecomposition, "iterate_run")
+exchange_s = timed(Agent, "neighbors_exchange")
 both = Variable(slots + 1)
 # In DISROPT, `A @ x` means the transpose of A times x.
 problem = ConstraintCoupledProblem(

@@ -28,45 +28,45 @@ def generate(
     slot_minutes: int = 15,
     tariff: bool = False,
 ) -> Table:
-    dice = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     hour = (START.hour + np.arange(slots) * slot_minutes / 60) % 24
-    ambient_c = dice.uniform(-4, 8) + 5 * np.cos((hour - 15) * np.pi / 12)
+    ambient_c = rng.uniform(-4, 8) + 5 * np.cos((hour - 15) * np.pi / 12)
 
     def bump(at: float, width: float) -> Any:
         return np.exp(-(((hour - at) / width) ** 2))
 
     def draw(kind: str) -> Table:
         if kind == "house":
-            use = 0.3 + 2 * bump(dice.normal(19, 1), 2) + bump(dice.normal(7, 1), 1)
-            solar = 3 * bump(12.5, 2.5) * (dice.random() < 0.3)
-            power_kw = use * dice.lognormal(0, 0.35, slots) - solar
+            use = 0.3 + 2 * bump(rng.normal(19, 1), 2) + bump(rng.normal(7, 1), 1)
+            solar = 3 * bump(12.5, 2.5) if rng.random() < 0.3 else 0
+            power_kw = use * rng.lognormal(0, 0.35, slots) - solar
             return {"kind": "fixed", "power_kw": power_kw.round(3).tolist()}
         if kind == "heat_pump":
             return {
                 "kind": "thermal",
-                "power_max_kw": dice.uniform(3.5, 5),
-                "cop": dice.uniform(2.7, 3.6),
-                "resistance_c_per_kw": dice.uniform(3.8, 7),
-                "capacity_kwh_per_c": dice.uniform(2, 7),
-                "initial_c": dice.uniform(20, 21.5),
+                "power_max_kw": rng.uniform(3.5, 5),
+                "cop": rng.uniform(2.7, 3.6),
+                "resistance_c_per_kw": rng.uniform(3.8, 7),
+                "capacity_kwh_per_c": rng.uniform(2, 7),
+                "initial_c": rng.uniform(20, 21.5),
                 "min_c": 19.5,
                 "max_c": 23,
                 "ambient_c": ambient_c.round(2).tolist(),
             }
         if kind == "water_heater":
-            litres_per_h = 30 * bump(dice.normal(7, 1), 1) + 25 * bump(dice.normal(20, 1), 1.5)
+            litres_per_h = 30 * bump(rng.normal(7, 1), 1) + 25 * bump(rng.normal(20, 1), 1.5)
             return {
                 "kind": "water_heater",
-                "volume_l": dice.uniform(150, 300),
+                "volume_l": rng.uniform(150, 300),
                 "power_kw": 3,
                 "standing_loss_kwh_per_day": 1.6,
-                "initial_c": dice.uniform(51, 58),
+                "initial_c": rng.uniform(51, 58),
                 "min_c": 48,
                 "max_c": 62,
                 "draw_l": (litres_per_h * slot_minutes / 60).round(2).tolist(),
             }
         if kind == "battery":
-            capacity_kwh = dice.uniform(6, 14)
+            capacity_kwh = rng.uniform(6, 14)
             return {
                 "kind": "battery",
                 "capacity_kwh": capacity_kwh,
@@ -75,13 +75,14 @@ def generate(
                 "discharge_max_kw": 5,
                 "efficiency": 0.95,
             }
-        arrival_h, stay_h = dice.uniform(1, 9), dice.uniform(4, 14)
+        arrival_h = rng.uniform(1, 9)
+        stay_h = rng.uniform(4, 14)
         return {
             "kind": "ev",
-            "power_max_kw": float(dice.choice([3.7, 7.4, 11])),
+            "power_max_kw": float(rng.choice([3.7, 7.4, 11])),
             "arrival": START + timedelta(hours=arrival_h),
             "departure": START + timedelta(hours=arrival_h + stay_h),
-            "energy_kwh": stay_h * dice.uniform(0.5, 3),
+            "energy_kwh": stay_h * rng.uniform(0.5, 3),
         }
 
     kinds = MIXES[mix]
@@ -100,9 +101,11 @@ def generate(
 def variety(first_seed: int, sizes: tuple[int, ...]) -> dict[str, Table]:
     """Every mix on every graph at every size; one in four has a tariff."""
     cases = [(mix, graph, count) for count in sizes for mix in MIXES for graph in GRAPHS]
-    return {
-        f"{count} {mix}, {graph}{', tariff' * (seed % 4 == seed // 4 % 4)}": generate(
-            count, seed=first_seed + seed, mix=mix, graph=graph, tariff=seed % 4 == seed // 4 % 4
+    tables = {}
+    for number, (mix, graph, count) in enumerate(cases):
+        tariff = number % 4 == number // 4 % 4
+        title = f"{count} {mix}, {graph}" + (", tariff" if tariff else "")
+        tables[title] = generate(
+            count, seed=first_seed + number, mix=mix, graph=graph, tariff=tariff
         )
-        for seed, (mix, graph, count) in enumerate(cases)
-    }
+    return tables

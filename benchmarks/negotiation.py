@@ -27,7 +27,8 @@ def _plan(table: Table) -> tuple[int, str]:
 
 
 def rounds() -> Iterator[str]:
-    tables, counts = variety(0, (12, 40)) | variety(100, (8, 20, 30)), []
+    tables = variety(0, (12, 40)) | variety(100, (8, 20, 30))
+    counts = []
     with ProcessPoolExecutor() as pool:
         for title, (count, status) in zip(tables, pool.map(_plan, tables.values()), strict=True):
             counts.append(count)
@@ -74,7 +75,8 @@ def _height(count: int) -> int:
 
 def _traffic(count: int) -> tuple[int, float, float]:
     """Rounds, link delays until the last agent's plan is final, and bytes sent per agent."""
-    fleet, sizes = peakmesh.load_fleet(generate(count)), []
+    fleet = peakmesh.load_fleet(generate(count))
+    sizes = []
     record = Simulator(
         lambda name: Planner(name, fleet.members[name].model, fleet.shared),
         fleet.neighbours,

@@ -44,7 +44,9 @@ def negotiate(fleet: peakmesh.Fleet) -> History:
 def draw(ddpm: History, admm: History, best_kw: float, largest_kw: float) -> Figure:
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     rho, profiles, iterates, coupling, slack, error = figure.subplots(2, 3).flat
-    t, total_kw, rho_sum = np.arange(1, len(ddpm.rho) + 1), ddpm.power_kw.sum(1), ddpm.rho.sum(1)
+    t = np.arange(1, len(ddpm.rho) + 1)
+    total_kw = ddpm.power_kw.sum(1)
+    rho_sum = ddpm.rho.sum(1)
     thin = {"linewidth": 0.5}
     rho.semilogx(t, ddpm.rho, **thin)
     rho.semilogx(t, rho_sum, "k--", label="Σρ", linewidth=0.8)

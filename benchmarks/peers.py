@@ -49,7 +49,8 @@ def disropt(fleet: Fleet, rounds: int) -> dict[str, float] | None:
     if not (library and shutil.which("mpiexec")):
         return None
     python = _DISROPT_HOME / "bin" / "python"
-    if not (installed := _DISROPT_HOME / "installed").exists():
+    installed = _DISROPT_HOME / "installed"
+    if not installed.exists():
         subprocess.run([sys.executable, "-m", "venv", _DISROPT_HOME], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", "disropt==0.1.9"], check=True)
         installed.touch()

@@ -26,9 +26,11 @@ def _simulate(source: Any, processes: int, max_rounds: int | None = None) -> dic
     before_mib = (
         int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
     )
-    started_s, started_cpu_s = time.perf_counter(), sum(os.times()[:4])
+    started_s = time.perf_counter()
+    started_cpu_s = sum(os.times()[:4])
     record = simulate_fleet(fleet, Network(), processes=processes)
-    plan, seconds = record.fleet_plans(fleet)[0], time.perf_counter() - started_s
+    plan = record.fleet_plans(fleet)[0]
+    seconds = time.perf_counter() - started_s
     own, child = (
         resource.getrusage(who).ru_maxrss / 1024
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)

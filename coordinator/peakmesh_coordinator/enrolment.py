@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from peakmesh_coordinator.mending import mend
+from peakmesh_coordinator.graph_repair import repair_graph
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.messages import MAX_FRAME_BYTES, encode
 from peakmesh_protocol.transport.directory import Directory
@@ -17,17 +17,17 @@ from peakmesh_protocol.types import MAX_LOADS, Name, Strict
 _MAX_BYTES = 64 * 2**20
 
 
-class Enrolled(Peer):
+class EnrolledAgent(Peer):
     """`[[agent]]`"""
 
     neighbours: list[Name] = Field(default_factory=list)
 
 
-class Settings(Strict):
+class CoordinatorConfig(Strict):
     format: Literal[1] = 1
     listen: Address = "0.0.0.0:5557"
     secret_key_file: str = "secret.key"
-    agent: list[Enrolled] = Field(min_length=1, max_length=MAX_LOADS)
+    agent: list[EnrolledAgent] = Field(min_length=1, max_length=MAX_LOADS)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -39,13 +39,15 @@ class Settings(Strict):
 
 
 class Enrolment:
+    """One reading of coordinator.toml, with its graph repaired for loads that came or went."""
+
     def __init__(self, path: Path) -> None:
         """Raises InputError."""
-        self.settings = _read(path)
-        agents = self.settings.agent
+        self.config = _read(path)
+        agents = self.config.agent
         self.names = {agent.public_key: agent.name for agent in agents}
         self._peers = {a.name: Peer(**a.model_dump(exclude={"neighbours"})) for a in agents}
-        self._neighbours = mend({agent.name: agent.neighbours for agent in agents})
+        self._neighbours = repair_graph({agent.name: agent.neighbours for agent in agents})
         hub = max(self._neighbours, key=lambda name: len(self._neighbours[name]))
         if len(self.answer(hub)) > MAX_FRAME_BYTES:
             raise InputError(
@@ -59,12 +61,13 @@ class Enrolment:
         return encode(Directory.model_construct(neighbours=peers, roster=tuple(self._peers)))
 
 
-def _read(path: Path) -> Settings:
+def _read(path: Path) -> CoordinatorConfig:
     try:
         with path.open("rb") as file:
-            if len(data := file.read(_MAX_BYTES + 1)) > _MAX_BYTES:
-                raise InputError(f"{path} is over {_MAX_BYTES} bytes: name a coordinator.toml")
-        return Settings.model_validate(tomllib.loads(data.decode("utf-8-sig")))
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise InputError(f"{path} is over {_MAX_BYTES} bytes: name a coordinator.toml")
+        return CoordinatorConfig.model_validate(tomllib.loads(data.decode("utf-8-sig")))
     except OSError as error:
         raise InputError(
             f"{path}: cannot read it ({error.strerror}): make it with `peakmesh provision`"
@@ -84,7 +87,7 @@ def _explain(error: ValidationError) -> str:
         case "missing":
             return f"{key} is missing: add it"
         case "extra_forbidden":
-            known = Enrolled if len(first["loc"]) > 1 else Settings
+            known = EnrolledAgent if len(first["loc"]) > 1 else CoordinatorConfig
             return f"unknown key {key!r:.80}: the keys are {', '.join(known.model_fields)}"
         case "value_error":
             return f"{key}: {first['msg'].removeprefix('Value error, ')}".removeprefix(": ")

@@ -42,9 +42,12 @@ class Topology(Strict):
         return {name: sorted(names[j] for j in graph[i]) for i, name in enumerate(names)}
 
     def _drawn(self, count: int) -> nx.Graph:
-        pairs, degree = count * (count - 1) / 2, min(self.degree, count - 1)
+        pairs = count * (count - 1) / 2
+        degree = min(self.degree, count - 1)
         links = {"complete": pairs, "regular": count * degree / 2}.get(self.kind, 0)
-        if (links := links or pairs * (self.probability or 0)) > MAX_LINKS:
+        if self.probability is not None:
+            links = pairs * self.probability
+        if links > MAX_LINKS:
             raise ValueError(
                 f"this makes about {links:.0f} links, and the limit is {MAX_LINKS}: "
                 "use kind = 'regular' with a small degree"
@@ -57,12 +60,12 @@ class Topology(Strict):
             return nx.star_graph(count - 1)
         if self.kind == "complete":
             return nx.complete_graph(count)
-        dice = random.Random(self.seed)
+        rng = random.Random(self.seed)
         for _ in range(max(10, min(_DRAWS, 100_000 // count))):
             if self.probability is not None:
-                graph = nx.fast_gnp_random_graph(count, self.probability, dice)
+                graph = nx.fast_gnp_random_graph(count, self.probability, rng)
             else:
-                graph = _nearly_regular(degree, count, dice)
+                graph = _nearly_regular(degree, count, rng)
             if nx.is_connected(graph):
                 return graph
         raise ValueError(
@@ -82,7 +85,8 @@ class Topology(Strict):
             if edge[0] == edge[1]:
                 raise ValueError(f"edges joins {edge[0]!r} to itself: remove that pair")
             graph.add_edge(index[edge[0]], index[edge[1]])
-        if len(parts := list(nx.connected_components(graph))) > 1:
+        parts = list(nx.connected_components(graph))
+        if len(parts) > 1:
             shown = " and ".join(_listed([names[i] for i in sorted(part)]) for part in parts[:6])
             raise ValueError(
                 f"the graph is disconnected, in {len(parts)} parts: {shown}: add edges between them"
@@ -90,13 +94,13 @@ class Topology(Strict):
         return graph
 
 
-def _nearly_regular(degree: int, count: int, dice: random.Random) -> nx.Graph:
+def _nearly_regular(degree: int, count: int, rng: random.Random) -> nx.Graph:
     """An odd number of loads cannot all have an odd degree, so then one has a link fewer."""
     if 2 * degree > count:  # Dense regular graphs are very slow to draw directly.
-        return nx.complement(_nearly_regular(count - 1 - degree, count, dice))
+        return nx.complement(_nearly_regular(count - 1 - degree, count, rng))
     if degree * count % 2 == 0:
-        return nx.random_regular_graph(degree, count, dice)
-    graph = nx.random_regular_graph(degree, count - 1, dice)
+        return nx.random_regular_graph(degree, count, rng)
+    graph = nx.random_regular_graph(degree, count - 1, rng)
     graph.add_node(count - 1)
     for a, b in sorted(nx.maximal_matching(graph))[: degree // 2]:
         graph.remove_edge(a, b)

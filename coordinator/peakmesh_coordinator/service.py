@@ -19,31 +19,43 @@ log = logging.getLogger("peakmesh.coordinator")
 
 
 class Coordinator:
+    """Tells each enrolled agent who its neighbours are, and who is in the fleet.
+
+    `serve` makes one, calls `reload` every second and `close` at the end. In between, agents ask
+    with a digest of the answer that they hold, and get a reply only if theirs is out of date. It
+    sees no load, price or plan, and a fleet goes on planning while it is down.
+    """
+
     def __init__(self, path: Path, context: Context) -> None:
-        self._path, self._stamp = path, _stamp(path)
+        self._path = path
+        self._file_stamp = _file_stamp(path)
         self._refusals = RateLimitedLog(log)
-        enrolment = Enrolment(path)
-        settings = enrolment.settings
-        secret = read_secret(path.parent / settings.secret_key_file)
-        self._listener = Listener(context, settings.listen, secret, self._refusals, self._answer)
-        log.info("listening on %s", settings.listen)
-        self._enrol(enrolment)
+        self._enrolment = Enrolment(path)
+        self._last_digests: dict[str, bytes] = {}  # By agent, of its answer under this enrolment.
+        config = self._enrolment.config
+        secret = read_secret(path.parent / config.secret_key_file)
+        self._listener = Listener(context, config.listen, secret, self._refusals, self._answer)
+        log.info("listening on %s", config.listen)
+        self._enrol(self._enrolment)
 
     def reload(self) -> None:
         """A file with a mistake in it changes nothing."""
-        if (stamp := _stamp(self._path)) != self._stamp:
-            self._stamp = stamp
-            try:
-                self._enrol(Enrolment(self._path))
-            except InputError as error:
-                log.warning("%s. The earlier enrolment stays in force", error)
+        stamp = _file_stamp(self._path)
+        if stamp == self._file_stamp:
+            return
+        self._file_stamp = stamp
+        try:
+            self._enrol(Enrolment(self._path))
+        except InputError as error:
+            log.warning("%s. The earlier enrolment stays in force", error)
 
     def close(self) -> None:
         self._listener.close()
 
     def _enrol(self, enrolment: Enrolment) -> None:
-        self._enrolment, self._listener.names = enrolment, enrolment.names
-        self._told: dict[str, bytes] = {}
+        self._enrolment = enrolment
+        self._listener.names = enrolment.names
+        self._last_digests.clear()
         log.info("%d agents are enrolled", len(enrolment.names))
 
     def _answer(self, name: str, frame: bytes, route: bytes) -> None:
@@ -52,10 +64,10 @@ class Coordinator:
         except PeerError as error:
             self._refusals.add(error.reason, name, f"refused a message from {name}: {error}")
             return
-        if holds is None or holds != self._told.get(name):
+        if holds is None or holds != self._last_digests.get(name):
             answer = self._enrolment.answer(name)
-            self._told[name] = digest(answer)
-            if holds != self._told[name]:
+            self._last_digests[name] = digest(answer)
+            if holds != self._last_digests[name]:
                 self._listener.reply(route, answer)
 
 
@@ -86,7 +98,7 @@ def _touch(path: Path) -> None:
         ) from None
 
 
-def _stamp(path: Path) -> tuple[int, int, int] | None:
+def _file_stamp(path: Path) -> tuple[int, int, int] | None:
     try:
         status = path.stat()
     except OSError:

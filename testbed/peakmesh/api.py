@@ -16,15 +16,15 @@ from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.types import Vector
 
 Folder: TypeAlias = str | os.PathLike[str]
-Source: TypeAlias = Fleet | Folder | Mapping[str, Any]
+FleetSource: TypeAlias = Fleet | Folder | Mapping[str, Any]
 
-_CENTRAL_VARIABLES = 25_000
+_MOST_CENTRAL_VARIABLES = 25_000
 
 log = logging.getLogger("peakmesh")
 
 
 def simulate(
-    fleet: Source,
+    fleet: FleetSource,
     *,
     out: Folder | None = None,
     method: str | None = None,
@@ -44,7 +44,7 @@ def simulate(
 
 
 def run(
-    fleet: Source,
+    fleet: FleetSource,
     *,
     out: Folder | None = None,
     method: str | None = None,
@@ -60,17 +60,18 @@ def run(
     return _plan(ready, lambda: run_fleet(ready, trace=trace), out, trace, report)
 
 
-def replay(fleet: Source, *, out: Folder | None = None, report: bool = True) -> Plan:
+def replay(fleet: FleetSource, *, out: Folder | None = None, report: bool = True) -> Plan:
     """Runs the horizon in closed loop, and returns what was drawn."""
     ready = as_fleet(fleet)
     if out is None:
         return replay_fleet(ready).plan
     check_folder(Path(out))
-    publish_replay(ready, replayed := replay_fleet(ready), Path(out), report)
+    replayed = replay_fleet(ready)
+    publish_replay(ready, replayed, Path(out), report)
     return replayed.plan
 
 
-def as_fleet(source: Source) -> Fleet:
+def as_fleet(source: FleetSource) -> Fleet:
     if isinstance(source, Fleet):
         return source
     fleet = load_fleet(source)
@@ -82,7 +83,9 @@ def as_fleet(source: Source) -> Fleet:
 def publish(
     fleet: Fleet, record: Record, folder: Path, trace: bool, report: bool
 ) -> tuple[Plan, list[Path]]:
-    plans, page = record.fleet_plans(fleet), None
+    """Writes a run's files. Returns the plan of the fleet's largest part, and their paths."""
+    plans = record.fleet_plans(fleet)
+    page = None
     if report:
         from peakmesh.ui.report import render_report
 
@@ -95,7 +98,8 @@ def publish_replay(
     fleet: Fleet, replayed: Replay, folder: Path, report: bool
 ) -> tuple[Vector | None, list[Path]]:
     """Also returns the total that hindsight would have planned."""
-    central_kw, page = reference_kw(fleet, replayed.plan), None
+    central_kw = reference_kw(fleet, replayed.plan)
+    page = None
     if report:
         from peakmesh.ui.report import render_report
 
@@ -106,7 +110,7 @@ def publish_replay(
 def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
     """The central optimum for the plan's loads, if that takes no more than a few seconds."""
     models = [fleet.members[name].model for name in plan.loads]
-    if sum(model.program.size for model in models) > _CENTRAL_VARIABLES:
+    if sum(model.program.size for model in models) > _MOST_CENTRAL_VARIABLES:
         return None
     from peakmesh.results.central import central_total_kw
 

@@ -23,7 +23,9 @@ import pytest
 
 from support.tools import ROOT, lacking, need
 
-SUITE, PYTHON, GLIBC = "bookworm", "3.11", 36
+SUITE = "bookworm"
+PYTHON = "3.11"
+GLIBC = 36
 DEBIAN = f"peakmesh-test-debian:{SUITE}"
 PATIENCE_S = 240
 
@@ -49,7 +51,8 @@ def make_debian():
         lacking("root, for debootstrap,")
     packages = "--include=python3,python3-venv,mosquitto,mosquitto-clients"
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
-        root, archive = Path(folder, "root"), Path(folder, "root.tar")
+        root = Path(folder, "root")
+        archive = Path(folder, "root.tar")
         try:
             run(*as_root, need("debootstrap"), "--variant=minbase", packages, SUITE, root)
             unused = [f"--exclude=./{path}/*" for path in ("var/cache", "usr/share/doc", "dev")]
@@ -135,10 +138,12 @@ class Project:
 
     def until(self, condition):
         end_s = time.monotonic() + PATIENCE_S
-        while not (outcome := condition()):
+        while True:
+            outcome = condition()
+            if outcome:
+                return outcome
             assert time.monotonic() < end_s, self("logs", "--no-color", "--tail=30")
             time.sleep(0.5)
-        return outcome
 
     def until_healthy(self, services):
         def healthy():

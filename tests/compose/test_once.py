@@ -58,7 +58,10 @@ def test_the_root_file_makes_keys_and_an_optimal_plan(project, checkout):
 
 
 def test_a_fleet_outlives_a_kill_a_recreation_a_cut_cable_and_its_coordinator(project, checkout):
-    late, killed, recreated, unplugged = "house-01", "car-01", "battery-01", "heat-pump-01"
+    late = "house-01"
+    killed = "car-01"
+    recreated = "battery-01"
+    unplugged = "heat-pump-01"
     with (checkout / "examples/street-8.toml").open("a") as file:
         file.write("\n[solver]\npeer_timeout_s = 60\n")  # Room for a busy Docker engine.
     compose = project(checkout / "docker-compose.once.yml")

@@ -13,8 +13,8 @@ from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.bootstrap import Bootstrap
 from peakmesh_agent.runtime.config import read_config
 from peakmesh_coordinator.enrolment import Enrolment
+from peakmesh_coordinator.graph_repair import repair_graph
 from peakmesh_coordinator.graphs import Topology
-from peakmesh_coordinator.mending import mend
 from peakmesh_coordinator.service import Coordinator
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.messages import decode, encode
@@ -215,28 +215,28 @@ def test_a_mistake_in_the_file_is_named(site, old, new, message):
 @pytest.mark.parametrize("kind", ["regular", "ring", "line", "star"])
 @pytest.mark.parametrize("seed", range(5))
 def test_the_graph_stays_connected_and_sparse_as_loads_come_and_go(kind, seed):
-    dice = random.Random(seed)
+    rng = random.Random(seed)
     listed = Topology(kind=kind, seed=seed).connect([f"old-{n}" for n in range(20)])
-    assert mend(listed) == listed
+    assert repair_graph(listed) == listed
     most = max(6, *map(len, listed.values()))
     for step in range(60):
-        if len(listed) > 1 and dice.random() < 0.55:
-            del listed[dice.choice(list(listed))]
+        if len(listed) > 1 and rng.random() < 0.55:
+            del listed[rng.choice(list(listed))]
         else:
             listed[f"new-{step}"] = []
-        mended = mend(listed)
-        graph = nx.Graph(mended)
-        assert mended.keys() == {*graph} == listed.keys() and nx.is_connected(graph)
-        assert all(sorted(graph[name]) == mended[name] for name in listed)
+        repaired = repair_graph(listed)
+        graph = nx.Graph(repaired)
+        assert repaired.keys() == {*graph} == listed.keys() and nx.is_connected(graph)
+        assert all(sorted(graph[name]) == repaired[name] for name in listed)
         assert not nx.number_of_selfloops(graph)
         assert graph.number_of_edges() <= 2.5 * len(listed)
-        assert max(map(len, mended.values())) <= most
+        assert max(map(len, repaired.values())) <= most
 
 
 def test_one_load_more_or_less_moves_only_its_neighbours():
     before = Topology().connect([f"old-{n}" for n in range(30)])
-    more = mend(before | {"new": []})
+    more = repair_graph(before | {"new": []})
     assert sorted(name for name in before if more[name] != before[name]) == more["new"]
     assert {*map(len, more.values())} == {4}
-    less = mend({name: links for name, links in before.items() if name != "old-7"})
+    less = repair_graph({name: links for name, links in before.items() if name != "old-7"})
     assert sorted(name for name in less if less[name] != before[name]) == before["old-7"]

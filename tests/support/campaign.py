@@ -20,62 +20,66 @@ SPLIT = "split while closing"
 
 
 def draw_fleet(seed):
-    dice = random.Random(f"fleet {seed}")
-    method = "ddpm" if dice.random() < 0.1 else "admm"
+    rng = random.Random(f"fleet {seed}")
+    method = "ddpm" if rng.random() < 0.1 else "admm"
     rounds = 60 if method == "ddpm" else 300
     solver = {"method": method, "max_rounds": rounds, "peer_timeout_s": TIMEOUT_S}
-    solver["tolerance"] = dice.choice([0.001, 0.01, 0.01, 0.05])
-    table = random_fleet(seed, dice.randint(2, 8), 6, solver=solver)
-    if dice.random() < 0.3:
+    solver["tolerance"] = rng.choice([0.001, 0.01, 0.01, 0.05])
+    table = random_fleet(seed, rng.randint(2, 8), 6, solver=solver)
+    if rng.random() < 0.3:
         least_kw = Oracle(table).optimum([load["name"] for load in table["load"]])
         table["tariff"] = {
-            "price_per_kwh": [dice.uniform(0.05, 0.5) for _ in range(6)],
-            "demand_charge_per_kw": dice.choice([0, 1, 10]),
-            "billed_peak_kw": dice.choice([0, 0, 5]),
+            "price_per_kwh": [rng.uniform(0.05, 0.5) for _ in range(6)],
+            "demand_charge_per_kw": rng.choice([0, 1, 10]),
+            "billed_peak_kw": rng.choice([0, 0, 5]),
         }
-        if dice.random() < 0.5:  # One in five cannot be kept.
-            table["tariff"]["site_limit_kw"] = max(least_kw * dice.uniform(0.9, 1.4), 0.1)
+        if rng.random() < 0.5:  # One in five cannot be kept.
+            table["tariff"]["site_limit_kw"] = max(least_kw * rng.uniform(0.9, 1.4), 0.1)
     return table
 
 
 def draw_conditions(seed):
-    dice = random.Random(f"network {seed}")
+    rng = random.Random(f"network {seed}")
     return {
-        "delay_s": dice.choice([0.001, 0.01, 0.1]),
-        "jitter_s": dice.choice([0, 0.02, 0.3]),
-        "loss": dice.choice([0, 0.2, dice.uniform(0, 0.2)]),
-        "repeat": dice.choice([0, dice.uniform(0, 0.3)]),
+        "delay_s": rng.choice([0.001, 0.01, 0.1]),
+        "jitter_s": rng.choice([0, 0.02, 0.3]),
+        "loss": rng.choice([0, 0.2, rng.uniform(0, 0.2)]),
+        "repeat": rng.choice([0, rng.uniform(0, 0.3)]),
         "seed": seed,
     }
 
 
-def draw_fault(dice, neighbours, at_s):
-    kind = dice.choice(["kill", "kill", "freeze", "cut", "partition"])
-    names = [dice.choice([min(neighbours), *neighbours])]  # The root is twice as likely.
+def draw_fault(rng, neighbours, at_s):
+    kind = rng.choice(["kill", "kill", "freeze", "cut", "partition"])
+    names = [rng.choice([min(neighbours), *neighbours])]  # The root is twice as likely.
     if kind == "cut":
-        names.append(dice.choice(neighbours[names[0]]))
+        names.append(rng.choice(neighbours[names[0]]))
     elif kind == "partition":
-        names = dice.sample(sorted(neighbours), dice.randint(1, len(neighbours) - 1))
-    lengths = [dice.uniform(0.001, 0.2), dice.uniform(0.2, 2.5), math.inf]
-    return Fault(kind, names, at_s, TIMEOUT_S * dice.choice(lengths))
+        names = rng.sample(sorted(neighbours), rng.randint(1, len(neighbours) - 1))
+    lengths = [rng.uniform(0.001, 0.2), rng.uniform(0.2, 2.5), math.inf]
+    return Fault(kind, names, at_s, TIMEOUT_S * rng.choice(lengths))
 
 
 def run(seed):
     """What happened, as a count of 1 for each thing, and the details of any failure."""
-    dice, table, conditions = random.Random(seed), draw_fleet(seed), draw_conditions(seed)
-    if at_stop := dice.random() < 1 / 3:  # A rehearsal shows when that is.
+    rng = random.Random(seed)
+    table = draw_fleet(seed)
+    conditions = draw_conditions(seed)
+    at_stop = rng.random() < 1 / 3
+    if at_stop:  # A rehearsal shows when that is.
         rehearsal = Trial(table, **conditions)
-        first_s = dice.uniform(rehearsal.decided_s, rehearsal.record.seconds)
+        first_s = rng.uniform(rehearsal.decided_s, rehearsal.record.seconds)
     else:
         round_s = conditions["delay_s"] + conditions["jitter_s"] + 2 * conditions["loss"]
-        first_s = dice.choice([0, *(dice.uniform(0, 30 * round_s) for _ in range(5))])
-    later_s = [first_s + dice.choice([1, 45]) * dice.random() for _ in range(dice.randint(0, 2))]
+        first_s = rng.choice([0, *(rng.uniform(0, 30 * round_s) for _ in range(5))])
+    later_s = [first_s + rng.choice([1, 45]) * rng.random() for _ in range(rng.randint(0, 2))]
     neighbours = load_fleet(table).neighbours
-    faults = [draw_fault(dice, neighbours, at_s) for at_s in (first_s, *later_s)]
+    faults = [draw_fault(rng, neighbours, at_s) for at_s in (first_s, *later_s)]
     trial = Trial(table, *faults, **conditions)
     left_out = sorted({name for plan in trial.plans.values() for name in plan.missing})
     brief = sum(fault.for_s for fault in faults) < 0.6 * TIMEOUT_S
-    split, warned = trial.split(), any("now give up" in text for text in trial.record.warnings)
+    split = trial.split()
+    warned = any("now give up" in text for text in trial.record.warnings)
     away = {name for fault in faults if fault.kind in ("kill", "freeze") for name in fault.names}
     found = (trial.hung(), trial.infeasible(), trial.false_claims())
     found += (brief and left_out, not warned and split)

@@ -57,34 +57,32 @@ def house(name="house", power_kw=1):
 
 def random_fleet(seed, count=6, slots=8, **tables):
     """Every load can meet its limits."""
-    dice = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
 
     def draw(name):
-        match dice.integers(4):
+        match rng.integers(4):
             case 0:
-                arrive_h = dice.uniform(0, slots / 2)
-                hours = dice.uniform(1, slots / 2)
-                power_kw = dice.uniform(3, 11)
-                energy_kwh = dice.uniform(0.1, 0.8) * hours * power_kw
+                arrive_h = rng.uniform(0, slots / 2)
+                hours = rng.uniform(1, slots / 2)
+                power_kw = rng.uniform(3, 11)
+                energy_kwh = rng.uniform(0.1, 0.8) * hours * power_kw
                 return car(
                     name, arrive_h, arrive_h + hours, power_max_kw=power_kw, energy_kwh=energy_kwh
                 )
             case 1:
                 return room(
                     name,
-                    power_max_kw=dice.uniform(3, 5),
-                    resistance_c_per_kw=dice.uniform(4, 7),
-                    capacity_kwh_per_c=dice.uniform(1, 5),
-                    initial_c=dice.uniform(20, 22),
-                    ambient_c=dice.uniform(-5, 10, slots).tolist(),
+                    power_max_kw=rng.uniform(3, 5),
+                    resistance_c_per_kw=rng.uniform(4, 7),
+                    capacity_kwh_per_c=rng.uniform(1, 5),
+                    initial_c=rng.uniform(20, 22),
+                    ambient_c=rng.uniform(-5, 10, slots).tolist(),
                 )
             case 2:
-                return battery(
-                    name, capacity_kwh=dice.uniform(6, 14), initial_kwh=dice.uniform(1, 5)
-                )
-        return house(name, dice.uniform(-1, 4, slots).tolist())
+                return battery(name, capacity_kwh=rng.uniform(6, 14), initial_kwh=rng.uniform(1, 5))
+        return house(name, rng.uniform(-1, 4, slots).tolist())
 
-    kind = ["regular", "ring", "line", "star", "complete"][dice.integers(5)]
+    kind = ["regular", "ring", "line", "star", "complete"][rng.integers(5)]
     loads = [draw(f"load-{number}") for number in range(count)]
     return fleet(*loads, slots=slots, **{"topology": {"kind": kind, "seed": seed}} | tables)
 

@@ -20,10 +20,12 @@ PATIENCE_S = 120  # Reached only by a failing test.
 
 async def until(condition, meanwhile=lambda: None):
     async with asyncio.timeout(PATIENCE_S):
-        while not (value := condition()):
+        while True:
+            value = condition()
+            if value:
+                return value
             meanwhile()
             await asyncio.sleep(0.01)
-    return value
 
 
 class Loopback(ExitStack):
@@ -31,7 +33,9 @@ class Loopback(ExitStack):
 
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.peers, self.secrets = folder, {}, {}
+        self.folder = folder
+        self.peers = {}
+        self.secrets = {}
 
     def mesh(self, name):
         secret = new_secret()
@@ -39,7 +43,8 @@ class Loopback(ExitStack):
 
     def runtime(self, table, name):
         """Called again with the same name, it is a restart: the folder and the key stay."""
-        fleet, folder = load_fleet(table), self.folder / name
+        fleet = load_fleet(table)
+        folder = self.folder / name
         folder.mkdir(exist_ok=True)
         config = agent_table(fleet, name) | {
             "roster": fleet.names,

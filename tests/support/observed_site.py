@@ -20,19 +20,23 @@ PATIENCE_S = 120
 def until():
     def wait(condition):
         give_up_s = time.monotonic() + PATIENCE_S
-        while not (found := condition()):
+        while True:
+            found = condition()
+            if found:
+                return found
             assert time.monotonic() < give_up_s, "the condition never came true"
             time.sleep(0.1)
-        return found
 
     return wait
 
 
-class Site:
+class ObservedSite:
     """Configs for a fleet and its observer on loopback, and the processes that run them."""
 
     def __init__(self, folder, stack):
-        self.folder, self.http, self._stack = folder, {}, stack
+        self.folder = folder
+        self.http = {}
+        self._stack = stack
         self.observer = folder / "observer.toml"
 
     def lay_out(self, table, declining=()):
@@ -48,7 +52,8 @@ class Site:
                 return {"address": address(), "public_key": public_key(secret)}
 
             peers = {name: endpoint(name) for name in fleet.names}
-            self.http, observer = {name: address() for name in peers}, endpoint("secret")
+            self.http = {name: address() for name in peers}
+            observer = endpoint("secret")
         observed = [name for name in peers if name not in declining]
         for name, own in peers.items():
             host = {"bind": own["address"], "http": self.http[name], "state_dir": name}
@@ -81,4 +86,4 @@ class Site:
 def site(tmp_path, monkeypatch):
     monkeypatch.delenv("PEAKMESH_WATCH_TOKEN", raising=False)
     with ExitStack() as stack:
-        yield Site(tmp_path, stack)
+        yield ObservedSite(tmp_path, stack)

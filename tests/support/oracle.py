@@ -25,15 +25,18 @@ class Physics:
 
     def violation(self, power_kw):
         net = np.asarray(power_kw) - self.base
-        drawn, given = net.clip(0), (-net).clip(0)
+        drawn = net.clip(0)
+        given = (-net).clip(0)
         level = self.idle + self.up @ drawn - self.down @ given
         excesses = (drawn - self.most_drawn, given - self.most_given)
         return np.max([*excesses, self.low - level, level - self.high])
 
 
 def physics(load, horizon):
-    slots, hours = horizon["slots"], horizon["slot_minutes"] / 60
-    zero, slot = np.zeros(slots), np.arange(slots)
+    slots = horizon["slots"]
+    hours = horizon["slot_minutes"] / 60
+    zero = np.zeros(slots)
+    slot = np.arange(slots)
     so_far = np.tri(slots)
     if load["kind"] == "fixed":
         return Physics(zero + load["power_kw"], zero, zero, so_far, so_far, zero, zero, zero)
@@ -48,7 +51,8 @@ def physics(load, horizon):
             zero, most, zero, hours * so_far, so_far, zero, wanted * (slot == slots - 1), wanted
         )
     if load["kind"] == "battery":
-        efficiency, initial = load["efficiency"], load["initial_kwh"]
+        efficiency = load["efficiency"]
+        initial = load["initial_kwh"]
         return Physics(
             zero,
             zero + load["charge_max_kw"],
@@ -60,15 +64,15 @@ def physics(load, horizon):
             zero + load["capacity_kwh"],
         )
     resistance = load["resistance_c_per_kw"]
-    keep = np.exp(-hours / (resistance * load["capacity_kwh_per_c"]))
-    echo = (1 - keep) * so_far * keep ** (slot[:, None] - slot)
+    retention = np.exp(-hours / (resistance * load["capacity_kwh_per_c"]))
+    echo = (1 - retention) * so_far * retention ** (slot[:, None] - slot)
     return Physics(
         zero,
         zero + load["power_max_kw"],
         zero,
         resistance * load["cop"] * echo,
         so_far,
-        keep ** (slot + 1) * load["initial_c"] + echo @ (zero + load["ambient_c"]),
+        retention ** (slot + 1) * load["initial_c"] + echo @ (zero + load["ambient_c"]),
         zero + load["min_c"],
         zero + load["max_c"],
     )
@@ -76,7 +80,8 @@ def physics(load, horizon):
 
 class Oracle:
     def __init__(self, table):
-        horizon, self.tariff = table["horizon"], table.get("tariff")
+        horizon = table["horizon"]
+        self.tariff = table.get("tariff")
         self.loads = {load["name"]: physics(load, horizon) for load in table["load"]}
         tariff = self.tariff or {"demand_charge_per_kw": 1, "billed_peak_kw": -np.inf}
         flat = np.ones(horizon["slots"])
@@ -91,19 +96,20 @@ class Oracle:
 
     def optimum(self, names):
         """Infinite if these loads cannot keep the site limit."""
-        loads, eye = [self.loads[name] for name in names], np.eye(len(self._price))
+        loads = [self.loads[name] for name in names]
+        eye = np.eye(len(self._price))
         base = sum(load.base for load in loads)
         total = np.hstack([eye, -eye] * len(loads))
         levels = block_diag(*(np.hstack([load.up, -load.down]) for load in loads))
         rows = np.vstack([total, total, levels, -levels])
         peak_column = -1.0 * (np.arange(len(rows)) < len(eye))
-        room = [-base, self.limit_kw - base]
-        room += [load.high - load.idle for load in loads] + [load.idle - load.low for load in loads]
+        rhs = [-base, self.limit_kw - base]
+        rhs += [load.high - load.idle for load in loads] + [load.idle - load.low for load in loads]
         most = np.concatenate([(load.most_drawn, load.most_given) for load in loads], axis=None)
         answer = linprog(
             [*self._price @ total, self._charge],
             np.column_stack([rows, peak_column]),
-            np.concatenate(room),
+            np.concatenate(rhs),
             bounds=[*((0, top) for top in most), (self._billed_kw, None)],
         )
         assert answer.status in (0, 2), answer.message

@@ -27,22 +27,21 @@ def free_ports(count):
     raise AssertionError("no free ports")
 
 
-class Site:
+class ProvisionedSite:
     """A fleet provisioned on loopback, and the processes that a test starts from it by hand."""
 
     def __init__(self, folder):
-        self.out, self.fleet_file, self.port = (
-            folder / "site",
-            folder / "fleet.toml",
-            free_ports(16),
-        )
+        self.out = folder / "site"
+        self.fleet_file = folder / "fleet.toml"
+        self.port = free_ports(16)
         self.coordinator_address = f"127.0.0.1:{self.port + 15}"
         self.coordinator_file = self.out / "_coordinator/coordinator.toml"
         self.processes = {}
 
     def provision(self, table, *, coordinator=False):
         options = ["--out", str(self.out), "--loopback", str(self.port)]
-        options += ["--coordinator", self.coordinator_address] * coordinator
+        if coordinator:
+            options += ["--coordinator", self.coordinator_address]
         assert main(["provision", str(fleets.write(table, self.fleet_file)), *options]) == 0
 
     def start(self, *names):
@@ -77,7 +76,7 @@ class Site:
 
 @pytest.fixture
 def site(tmp_path):
-    made = Site(tmp_path)
+    made = ProvisionedSite(tmp_path)
     yield made
     for name in made.processes:
         made.kill(name)

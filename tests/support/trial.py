@@ -16,8 +16,10 @@ SLACK = 1e-5  # kW, kWh or °C
 
 class Trial:
     def __init__(self, table, *faults, tap=None, **conditions):
-        self.fleet, self.oracle = load_fleet(table), Oracle(table)
-        self.faults, self.names = faults, set(self.fleet.names)
+        self.fleet = load_fleet(table)
+        self.oracle = Oracle(table)
+        self.faults = faults
+        self.names = set(self.fleet.names)
         self.adoptions = defaultdict(dict)  # Every plan ever adopted, by token and name.
         self.held = {}  # The token that each agent adopted last.
         self.decided_s = math.inf  # When the first was adopted.
@@ -35,7 +37,8 @@ class Trial:
 
         def watched(decision):
             tree = adopt(decision)
-            self.adoptions[decision.token][name], self.held[name] = planner.plan, decision.token
+            self.adoptions[decision.token][name] = planner.plan
+            self.held[name] = decision.token
             self.decided_s = min(self.decided_s, self._simulator.now_s)
             return tree
 
@@ -50,7 +53,9 @@ class Trial:
         """Those that were able to finish, and did not."""
         lost = [f for f in self.faults if f.kind in ("kill", "freeze") and f.for_s == math.inf]
         stuck = self.names - self.plans.keys() - {name for f in lost for name in f.names}
-        return sorted(stuck) or ["the clock"] * (self._simulator.next_s < math.inf)
+        if not stuck and self._simulator.next_s < math.inf:
+            return ["the clock"]
+        return sorted(stuck)
 
     def infeasible(self):
         return [
@@ -86,10 +91,12 @@ class Trial:
         return self
 
     def _flaws(self, plan, schedules):
-        oracle, members = self.oracle, sorted(self.names - {*plan.missing})
+        oracle = self.oracle
+        members = sorted(self.names - {*plan.missing})
         if members != sorted(schedules):
             return [f"a plan claims {members}, but {sorted(schedules)} adopted it"]
-        total_kw, optimum = np.sum(list(schedules.values()), axis=0), oracle.optimum(members)
+        total_kw = np.sum(list(schedules.values()), axis=0)
+        optimum = oracle.optimum(members)
         bound = plan.cost_lower_bound if oracle.tariff else plan.peak_lower_bound_kw
         value = oracle.value(total_kw)
         checks = {}

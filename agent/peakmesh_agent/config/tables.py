@@ -46,12 +46,13 @@ _SYNTAX = (  # Searched for in the parser's message and the line. The first to m
     (r"", "write key = value, with text in quotes, numbers bare, and brackets closed"),
 )
 
-Model = TypeVar("Model", bound=BaseModel)
+TableModel = TypeVar("TableModel", bound=BaseModel)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, max_bytes=MAX_TOML_BYTES)
-    if huge := _HUGE_NUMBER.search(text):  # Python can neither print it nor make a float of it.
+    huge = _HUGE_NUMBER.search(text)
+    if huge:  # Python can neither print it nor make a float of it.
         number = text.count("\n", 0, huge.end()) + 1
         raise InputError(
             f"{path}: line {number} has a number with hundreds of digits: shorten it, in "
@@ -83,7 +84,8 @@ def check_format(table: Mapping[str, Any], place: str, newest: int = 1) -> None:
 
 
 def suggest(word: object, known: Iterable[str], what: str) -> str:
-    known, typed = sorted(known), str(word).lower()
+    known = sorted(known)
+    typed = str(word).lower()
     close = get_close_matches(typed, known, 1, 0.6) or [k for k in known if k.startswith(typed)]
     return f"did you mean {close[0]!r}?" if close else f"the {what} are {', '.join(known)}"
 
@@ -95,7 +97,9 @@ def check_keys(table: Mapping[str, Any], known: Iterable[str], place: str) -> No
             raise InputError(f"{place}: unknown key {key!r:.60}: {suggest(key, known, 'keys')}")
 
 
-def validate(model: type[Model], table: Any, place: str, context: Context | None = None) -> Model:
+def validate(
+    model: type[TableModel], table: Any, place: str, context: Context | None = None
+) -> TableModel:
     if isinstance(table, list):
         raise InputError(f"{place} is a list: give one table, under a name in single brackets")
     if not isinstance(table, dict):
@@ -132,7 +136,9 @@ def _key_of(error: ErrorDetails, table: Any) -> str:
 
 
 def _explain(model: type[BaseModel], key: str, error: ErrorDetails) -> str:
-    kind, message, facts = error["type"], error["msg"], error.get("ctx", {})
+    kind = error["type"]
+    message = error["msg"]
+    facts = error.get("ctx", {})
     if kind == "extra_forbidden":
         known = {key for each in _models_at(model, error["loc"][:-1]) for key in each.model_fields}
         if error["loc"][-1] in known:  # Only a series has two forms of table.
@@ -159,7 +165,8 @@ def _explain(model: type[BaseModel], key: str, error: ErrorDetails) -> str:
 def _models_at(model: type[BaseModel], path: tuple[int | str, ...]) -> list[type[BaseModel]]:
     models = [model]
     for step in path:
-        if fields := [m.model_fields[step] for m in models if step in m.model_fields]:
+        fields = [m.model_fields[step] for m in models if step in m.model_fields]
+        if fields:
             models = [inner for field in fields for inner in _models_in(field.annotation)]
         else:  # An index, or the kind that picks a member of a union.
             kinds = [(m, m.model_fields["kind"]) for m in models if "kind" in m.model_fields]

@@ -38,5 +38,6 @@ def prepare(options: Namespace) -> Fleet:
 
 def finish(fleet: Fleet, record: Record, options: Namespace) -> int:
     warn(record.warnings)
-    print(summary(*publish(fleet, record, options.out, options.trace, not options.no_report)))
+    plan, files = publish(fleet, record, options.out, options.trace, report=not options.no_report)
+    print(summary(plan, files))
     return 0

@@ -6,11 +6,11 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from peakmesh.deploy.broker import BrokerAccess
-from peakmesh.deploy.compose import Source, compose_for_source, plan_folder_of
+from peakmesh.deploy.compose import FleetFileMount, compose_for_source, plan_folder_of
+from peakmesh.deploy.configs import GENERATED_HEADER
 from peakmesh.deploy.folders import check_replaceable, provision
-from peakmesh.deploy.layout import Choices, Layout, doubts, lay_out
+from peakmesh.deploy.layout import Choices, Layout, lay_out, port_warnings
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
-from peakmesh.deploy.tables import MARK
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
 from peakmesh.ui.console import describe, warn
@@ -51,17 +51,21 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> int:
     fleet = load_fleet(options.fleet)
     choices = Choices(
-        options.loopback, options.coordinator, options.observer, options.metrics, options.demo
+        loopback=options.loopback,
+        coordinator=options.coordinator,
+        observer=options.observer,
+        metrics=options.metrics,
+        demo=options.demo,
     )
     layout = lay_out(fleet, choices)
     broker = BrokerAccess(fleet, layout, options.fleet.parent)
-    warn(fleet.warnings + doubts(layout) + broker.warnings)
+    warn(fleet.warnings + port_warnings(layout) + broker.warnings)
     if options.compose:
         _write_compose(fleet, layout, choices, options.fleet, options.compose)
         steps = [f"docker compose -f {shlex.quote(str(options.compose))} up"]
     else:
         warn(provision(fleet, layout, broker, options.out))
-        steps = _steps(fleet, layout, options.out)
+        steps = _start_commands(fleet, layout, options.out)
     if not options.quiet:
         print(describe(fleet))
         print(f"wrote {options.compose or options.out}. To start:", *steps, sep="\n  ")
@@ -76,13 +80,13 @@ def _write_compose(
             "--compose is for containers that find each other by name: use --out with "
             "--loopback, or with loads that have an address"
         )
-    flags = ["--demo"] * choices.demo
+    flags = ["--demo"] if choices.demo else []
     if choices.metrics is not None:
         flags += ["--metrics", str(choices.metrics)]
     relative = Path(os.path.relpath(fleet_file.resolve(), path.parent.resolve()))
-    source = Source(relative, flags, builds=(path.parent / "Dockerfile").is_file())
+    source = FleetFileMount(relative, flags, builds=(path.parent / "Dockerfile").is_file())
     again = shlex.join(["peakmesh", "provision", str(relative), "--compose", path.name, *flags])
-    header = f"{MARK}#   {again.encode('unicode_escape').decode()}\n"
+    header = f"{GENERATED_HEADER}#   {again.encode('unicode_escape').decode()}\n"
     try:
         check_replaceable(path)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -95,7 +99,7 @@ def _write_compose(
         ) from None
 
 
-def _steps(fleet: Fleet, layout: Layout, out: Path) -> list[str]:
+def _start_commands(fleet: Fleet, layout: Layout, out: Path) -> list[str]:
     def quoted(*parts: str) -> str:
         return shlex.quote(str(out.joinpath(*parts)))
 
@@ -106,9 +110,11 @@ def _steps(fleet: Fleet, layout: Layout, out: Path) -> list[str]:
         ]
     steps = [f"peakmesh-agent {quoted(fleet.names[0], 'agent.toml')}    # and so for every load"]
     if COORDINATOR in layout.addresses:
-        config, address = quoted(COORDINATOR, "coordinator.toml"), layout.addresses[COORDINATOR]
+        config = quoted(COORDINATOR, "coordinator.toml")
+        address = layout.addresses[COORDINATOR]
         steps.append(f"peakmesh-coordinator {config}    # at {address}")
     if OBSERVER in layout.addresses:
-        config, address = quoted(OBSERVER, "observer.toml"), layout.addresses[OBSERVER]
+        config = quoted(OBSERVER, "observer.toml")
+        address = layout.addresses[OBSERVER]
         steps.append(f"peakmesh watch {config}    # at {address}")
     return steps

@@ -30,10 +30,12 @@ class BrokerAccess:
                 "itself: give the broker's address on your network, or add --demo"
             )
         for key in _FILES:
-            if not (path := getattr(fleet.mqtt, key)) or Path(path).is_absolute():
+            path = getattr(fleet.mqtt, key)
+            if not path or Path(path).is_absolute():
                 continue
             if (base / path).is_file():
-                self._renamed[key] = name = f"mqtt-{key.removesuffix('_file')}"
+                name = f"mqtt-{key.removesuffix('_file')}"
+                self._renamed[key] = name
                 self.files[name] = _read(base / path, key)
             else:
                 self.warnings.append(

@@ -21,19 +21,28 @@ from peakmesh_protocol.errors import RunError
 from peakmesh_protocol.system.cli import exit_status
 
 _LOOK_EVERY_S = 0.25
-_OF_THE_WHOLE = (
-    *("peak_lower_bound_kw", "uncontrolled_peak_kw", "limit_excess_kw", "lowest_limit_kw"),
-    *("cost", "cost_lower_bound", "uncontrolled_cost"),
+# What a plan says of all its members together, and so is untrue when one's share is lost.
+_FLEET_WIDE_KEYS = (
+    "peak_lower_bound_kw",
+    "uncontrolled_peak_kw",
+    "limit_excess_kw",
+    "lowest_limit_kw",
+    "cost",
+    "cost_lower_bound",
+    "uncontrolled_cost",
 )
 
 
 def collect(loads: Path, out: Path, since_s: float, wait_s: float) -> list[Plan]:
     """Ends once most of the fleet has a plan together, or every load has one."""
-    names, parts = sorted(path.name for path in loads.iterdir()), list[Plan]()
+    names = sorted(path.name for path in loads.iterdir())
+    parts: list[Plan] = []
     end_s = time.monotonic() + wait_s
     while True:
-        if (found := final_parts(loads, names, since_s)) and found != parts:
-            write_output(out, parts := found)
+        found = final_parts(loads, names, since_s)
+        if found and found != parts:
+            parts = found
+            write_output(out, parts)
             print(f"{parts[0].headline()}; wrote plan.json and schedule.csv", flush=True)
         sizes = [len(part.loads) for part in parts]
         if sum(sizes) == len(names) or 2 * max(sizes, default=0) > len(names):
@@ -59,7 +68,8 @@ def final_parts(loads: Path, names: list[str], since_s: float) -> list[Plan]:
 def _read(loads: Path, names: list[str], since_s: float) -> Iterator[Plan]:
     for name in names:
         with suppress(OSError, ValueError):
-            if (path := loads / name / "plan.json").stat().st_mtime >= since_s:
+            path = loads / name / "plan.json"
+            if path.stat().st_mtime >= since_s:
                 plan = Plan.model_validate_json(path.read_bytes())
                 if plan.loads.keys() == {name}:
                     yield plan
@@ -70,6 +80,7 @@ def _is_final(plan: Plan) -> bool:
 
 
 def _decision(plan: Plan) -> object:
+    """Equal for agents that adopted the same plan."""
     return plan.adopted_round, plan.rounds, plan.peak_kw, *plan.missing
 
 
@@ -78,9 +89,10 @@ def _join(head: Plan, loads: dict[str, LoadPlan], names: list[str]) -> Plan:
     missing = sorted({*names, *head.missing} - loads.keys())
     update: dict[str, object] = {"loads": loads, "missing": missing}
     update |= {"total_kw": total_kw.tolist(), "peak_kw": float(total_kw.max())}
-    if gone := sorted({*missing} - {*head.missing}):
+    gone = sorted({*missing} - {*head.missing})
+    if gone:
         note = f"The proof counted on {', '.join(gone)}, whose share of this plan was not found."
-        update |= dict.fromkeys(_OF_THE_WHOLE) | {"status": "deadline", "notes": [note]}
+        update |= dict.fromkeys(_FLEET_WIDE_KEYS) | {"status": "deadline", "notes": [note]}
     return head.model_copy(update=update)
 
 

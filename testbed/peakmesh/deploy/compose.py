@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
+from peakmesh.deploy.configs import GENERATED_HEADER, Table
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import COORDINATOR, OBSERVER, PLAN, SETUP, service_of
 from peakmesh.deploy.services import (
@@ -16,14 +17,13 @@ from peakmesh.deploy.services import (
     services,
     to_yaml,
 )
-from peakmesh.deploy.tables import MARK, Table
 from peakmesh.fleet.definition import Fleet
 
 _LAST_TIMEOUTS = 6  # Agents give up within this many peer timeouts of their deadline.
 
 
 @dataclass(frozen=True)
-class Source:
+class FleetFileMount:
     """For a Compose file that provisions its own volumes at each start."""
 
     fleet_file: PurePath  # Relative to the Compose file.
@@ -40,10 +40,10 @@ def compose_for_folders(fleet: Fleet, layout: Layout, user: str) -> str:
     containers = services(fleet, layout)
     folders = {service.folder: f"./{service.folder}" for service in containers}
     document = _document(fleet, layout, containers, folders, f"./{PLAN}")
-    return to_yaml(MARK, _defaults(fleet, layout, user), document)
+    return to_yaml(GENERATED_HEADER, _defaults(fleet, layout, user), document)
 
 
-def compose_for_source(fleet: Fleet, layout: Layout, source: Source, header: str) -> str:
+def compose_for_source(fleet: Fleet, layout: Layout, source: FleetFileMount, header: str) -> str:
     containers = services(fleet, layout)
     volumes = {service.folder: f"{service.name}-config" for service in containers}
     plan_folder = f"./{plan_folder_of(source.fleet_file)}"
@@ -94,9 +94,13 @@ def _defaults(fleet: Fleet, layout: Layout, user: str) -> Table:
 
 
 def _document(
-    fleet: Fleet, layout: Layout, containers: list[Service], homes: dict[str, str], plan_folder: str
+    fleet: Fleet,
+    layout: Layout,
+    containers: list[Service],
+    config_mounts: dict[str, str],
+    plan_folder: str,
 ) -> Table:
-    tables = {each.name: _service(each, layout, homes[each.folder]) for each in containers}
+    tables = {each.name: _service(each, layout, config_mounts[each.folder]) for each in containers}
     if not layout.in_containers:
         return {"services": tables}
     loads = [service for service in containers if service.is_load]
@@ -111,12 +115,12 @@ def _document(
     return {"services": tables, "networks": networks, "volumes": volumes}
 
 
-def _service(service: Service, layout: Layout, home: str) -> Table:
+def _service(service: Service, layout: Layout, config_mount: str) -> Table:
     table: Table = service.common() | {"mem_limit": f"{service.memory_mib}m"}
     if not layout.in_containers:  # The folder is used just as it is without Docker.
-        return table | {"volumes": [f"{home}:{HOME}"]}
+        return table | {"volumes": [f"{config_mount}:{HOME}"]}
     table["networks"] = ["fleet", "outside"] if service.outside else ["fleet"]
-    table["volumes"] = [f"{home}:{HOME}:ro"]
+    table["volumes"] = [f"{config_mount}:{HOME}:ro"]
     if service.is_load:
         table["volumes"].append(f"{service.name}-state:{HOME}/state")
     if service.folder == OBSERVER:

@@ -7,11 +7,11 @@ from pathlib import Path, PurePath
 
 from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.compose import compose_for_folders
+from peakmesh.deploy.configs import GENERATED_HEADER, config_texts
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import COMPOSE_FILE, PLAN, STACK_FILE
 from peakmesh.deploy.services import IMAGE_USER
 from peakmesh.deploy.stack import stack_text
-from peakmesh.deploy.tables import MARK, config_texts
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.output import check_folder
 from peakmesh_protocol.errors import InputError, RunError
@@ -20,10 +20,10 @@ from peakmesh_protocol.transport.keys import keep_secret, public_key
 
 
 def provision(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> list[str]:
-    """Returns warnings."""
+    """Gives each process a folder in `out` with its config and key. Returns warnings."""
     check_folder(out)
     try:
-        _check_room(out, layout)
+        _check_nothing_is_lost(out, layout)
         return _write(fleet, layout, broker, out)
     except OSError as error:
         raise RunError(
@@ -33,14 +33,14 @@ def provision(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> 
 
 
 def check_replaceable(path: Path) -> None:
-    if path.exists() and not _is_ours(path):
+    if path.exists() and not _is_generated(path):
         raise InputError(
             f"{path} was not written by `peakmesh provision`, and would be lost: move it away, "
             "or write elsewhere"
         )
 
 
-def _check_room(out: Path, layout: Layout) -> None:
+def _check_nothing_is_lost(out: Path, layout: Layout) -> None:
     for folder in (out / name for name in layout.addresses):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, and a folder must go there: move it away")
@@ -62,24 +62,30 @@ def _write(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> lis
             secrets[path] = _keep_copy(out / path, text)
     uid, gid = _owner(out)
     texts = {out / path: text for path, text in configs.items()}
-    homes = {path.parent for path in texts}
+    config_folders = {path.parent for path in texts}
     # Docker cannot make a mount point inside a read-only folder.
-    states = [out / name / "state" for name in fleet.names if layout.in_containers]
-    for folder in (*homes, *states):
+    state_folders = [out / name / "state" for name in fleet.names if layout.in_containers]
+    for folder in (*config_folders, *state_folders):
         folder.mkdir(exist_ok=True)
     files = texts | {out / COMPOSE_FILE: compose_for_folders(fleet, layout, f"{uid}:{gid}")}
     if layout.in_containers:
         files[out / STACK_FILE] = stack_text(fleet, layout, configs, secrets)
-    elif _is_ours(out / STACK_FILE):
+    elif _is_generated(out / STACK_FILE):
         (out / STACK_FILE).unlink()
     write_together(files)
 
-    warnings = _retire(path for path in sorted(out.glob("*/agent.toml")) if path not in texts)
-    if collects := layout.in_containers and not fleet.live:
+    warnings = _set_aside(path for path in sorted(out.glob("*/agent.toml")) if path not in texts)
+    collects = layout.in_containers and not fleet.live
+    if collects:
         (out / PLAN).mkdir(exist_ok=True)
     if os.geteuid() == 0:
         try:
-            for owned in (*homes, *states, *texts, *(out / path for path in secrets)):
+            for owned in (
+                *config_folders,
+                *state_folders,
+                *texts,
+                *(out / path for path in secrets),
+            ):
                 os.chown(owned, uid, gid, follow_symlinks=False)
             if collects:  # By group, as this may be a folder of the host that its owner must keep.
                 os.chown(out / PLAN, -1, gid, follow_symlinks=False)
@@ -107,10 +113,10 @@ def _owner(out: Path) -> tuple[int, int]:
     return (status.st_uid, status.st_gid) if status.st_uid else (IMAGE_USER, IMAGE_USER)
 
 
-def _retire(configs: Iterable[Path]) -> list[str]:
+def _set_aside(configs: Iterable[Path]) -> list[str]:
     """So that a script that starts every */agent.toml starts only the fleet."""
     warnings = []
-    for path in filter(_is_ours, configs):
+    for path in filter(_is_generated, configs):
         aside = path.replace(path.with_suffix(".toml.removed"))
         warnings.append(
             f"{path.parent.name} has left the fleet: stop its agent. Its config is now {aside}, "
@@ -119,8 +125,8 @@ def _retire(configs: Iterable[Path]) -> list[str]:
     return warnings
 
 
-def _is_ours(path: Path) -> bool:
+def _is_generated(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(len(MARK)) == MARK.encode()
+        return file.read(len(GENERATED_HEADER)) == GENERATED_HEADER.encode()

@@ -28,21 +28,21 @@ from peakmesh_protocol.errors import InputError, RunError
 from peakmesh_protocol.transport.keys import keep_secret, public_key
 
 _MIB_PER_AGENT = 45  # Private memory; libraries are shared.
-_START_S = 120  # With no agent getting ready in this long, something is stuck.
+_START_TIMEOUT_S = 120  # With no agent getting ready in this long, something is stuck.
 
 
 @dataclass
-class _Child:
+class _AgentProcess:
     process: "subprocess.Popen[bytes]"
     folder: Path
-    key: str
+    public_key: str
     port: int = 0
-    unread: bytes = b""
+    unread: bytes = b""  # The start of a line that has not ended yet.
 
-    def tell(self, order: object) -> None:
+    def send(self, message: object) -> None:
         assert self.process.stdin is not None
         with contextlib.suppress(BrokenPipeError):  # Its end will be noticed when reading.
-            self.process.stdin.write(json.dumps(order).encode() + b"\n")
+            self.process.stdin.write(json.dumps(message).encode() + b"\n")
             self.process.stdin.flush()
 
 
@@ -53,7 +53,7 @@ def run_fleet(
     on_start: Callable[[int], None] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> Record:
-    _check_room(fleet)
+    _check_resources(fleet)
     try:
         with (
             tempfile.TemporaryDirectory(prefix="peakmesh-") as folder,
@@ -65,12 +65,13 @@ def run_fleet(
         raise RunError(f"cannot start the agents ({error}): try `peakmesh simulate`") from None
 
 
-def _check_room(fleet: Fleet) -> None:
-    count, warm_start = len(fleet.members), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if count * _MIB_PER_AGENT * 2**20 > warm_start:
+def _check_resources(fleet: Fleet) -> None:
+    count = len(fleet.members)
+    memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if count * _MIB_PER_AGENT * 2**20 > memory_bytes:
         raise InputError(
             f"{count} processes need about {count * _MIB_PER_AGENT / 1024:.0f} GiB, and this "
-            f"machine has {warm_start / 2**30:.0f}: use `peakmesh simulate`"
+            f"machine has {memory_bytes / 2**30:.0f}: use `peakmesh simulate`"
         )
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = 100 + max(2 * count, 8 * max(map(len, fleet.neighbours.values())))
@@ -81,58 +82,68 @@ def _check_room(fleet: Fleet) -> None:
 
 
 class _Launcher:
+    """Starts an agent process for each load, and records what they report.
+
+    `run_fleet` enters it, calls `start` and then `watch`. Leaving it kills any agent that is left.
+    It talks to each agent in lines of JSON, over stdin and stdout; the agent's side is
+    `peakmesh_agent.runtime.supervised`. Those lines carry addresses, the word to begin, and
+    progress. The negotiation itself goes between the agents' own sockets, as on real hosts.
+    """
+
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._record = fleet, Record()
-        self._children: dict[str, _Child] = {}
+        self._fleet = fleet
+        self._record = Record()
+        self._earlier_sigterm_handler: Any = None
+        self._agents: dict[str, _AgentProcess] = {}
         self._selector = selectors.DefaultSelector()
 
     def __enter__(self) -> "_Launcher":
-        self._handler = None
         if threading.current_thread() is threading.main_thread():
-            self._handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            self._earlier_sigterm_handler = signal.signal(
+                signal.SIGTERM, signal.default_int_handler
+            )
         return self
 
     def __exit__(self, *_: object) -> None:
-        for child in self._children.values():
-            child.process.kill()
-        for child in self._children.values():
-            with contextlib.suppress(BrokenPipeError), child.process:
+        for agent in self._agents.values():
+            agent.process.kill()
+        for agent in self._agents.values():
+            with contextlib.suppress(BrokenPipeError), agent.process:
                 pass
         self._selector.close()
-        if self._handler is not None:
-            signal.signal(signal.SIGTERM, self._handler)
+        if self._earlier_sigterm_handler is not None:
+            signal.signal(signal.SIGTERM, self._earlier_sigterm_handler)
 
     def start(self, root: Path, trace: bool, on_start: Callable[[int], None] | None) -> None:
         """No agent's timeouts begin until all are up, however slow the machine."""
         for name in self._fleet.members:
             self._spawn(name, root / name)
-        for name, child in self._children.items():
-            names = {self._children[peer].key: peer for peer in self._fleet.neighbours[name]}
-            child.tell({"names": names, "trace": trace})
-        for ready, (name, port) in enumerate(self._answers("port"), 1):
-            self._children[name].port = port
+        for name, agent in self._agents.items():
+            names = {self._agents[peer].public_key: peer for peer in self._fleet.neighbours[name]}
+            agent.send({"names": names, "trace": trace})
+        for ready, (name, port) in enumerate(self._await_reports("port"), 1):
+            self._agents[name].port = port
             if on_start:
                 on_start(ready)
-        for name, child in self._children.items():
-            peers = [
-                {"name": peer, "address": f"127.0.0.1:{other.port}", "public_key": other.key}
-                for peer in self._fleet.neighbours[name]
-                if (other := self._children[peer])
-            ]
-            child.tell(peers)
-        list(self._answers("wired"))
-        for child in self._children.values():
-            child.tell("go")
+        for name, agent in self._agents.items():
+            agent.send([self._endpoint(peer) for peer in self._fleet.neighbours[name]])
+        list(self._await_reports("wired"))
+        for agent in self._agents.values():
+            agent.send("go")
 
     def watch(self, on_progress: Callable[[Progress], None] | None) -> Record:
-        record, settings, started_s = self._record, self._fleet.shared.solver, time.monotonic()
+        """Until every agent has ended, or is long overdue."""
+        record = self._record
+        settings = self._fleet.shared.solver
+        started_s = time.monotonic()
         end_s = started_s + settings.deadline_s + 6 * settings.peer_timeout_s
         while self._selector.get_map() and time.monotonic() < end_s:
             for name, report in self._read(end_s - time.monotonic()):
                 if report is None:
                     self._collect(name)
                 elif "progress" in report:
-                    record.progress.append(progress := Progress(**report["progress"]))
+                    progress = Progress(**report["progress"])
+                    record.progress.append(progress)
                     if on_progress:
                         on_progress(progress)
                 elif "power_kw" in report:
@@ -144,12 +155,16 @@ class _Launcher:
                     record.agent_rounds += report["rounds"]
                     record.resident_mib = max(record.resident_mib, report["resident_mib"])
                     # Whoever is still running long after this is frozen, and has been dropped.
-                    if 2 * len(record.finished) > len(self._children):
+                    if 2 * len(record.finished) > len(self._agents):
                         end_s = time.monotonic() + 3 * settings.peer_timeout_s + 5
         for key in list(self._selector.get_map().values()):
-            self._children[key.data].process.kill()
+            self._agents[key.data].process.kill()
             self._collect(key.data)
         return record
+
+    def _endpoint(self, name: str) -> dict[str, str]:
+        agent = self._agents[name]
+        return {"name": name, "address": f"127.0.0.1:{agent.port}", "public_key": agent.public_key}
 
     def _spawn(self, name: str, folder: Path) -> None:
         folder.mkdir()
@@ -170,37 +185,41 @@ class _Launcher:
             stdout=subprocess.PIPE,
             start_new_session=True,  # Ctrl-C comes to us alone.
         )
-        self._children[name] = _Child(process, folder, key)
+        self._agents[name] = _AgentProcess(process, folder, key)
         assert process.stdout is not None
         self._selector.register(process.stdout, selectors.EVENT_READ, name)
 
-    def _answers(self, key: str) -> Iterator[tuple[str, Any]]:
-        waiting = set(self._children)
+    def _await_reports(self, key: str) -> Iterator[tuple[str, Any]]:
+        waiting = set(self._agents)
         while waiting:
             since_s = time.monotonic()
-            for name, report in self._read(_START_S):
+            for name, report in self._read(_START_TIMEOUT_S):
                 if report is None:
                     raise RunError(f"the agent of {name} ended while starting: see its message")
                 waiting.discard(name)
                 yield name, report[key]
-            if time.monotonic() - since_s >= _START_S:
-                raise RunError(f"the agent of {min(waiting)} did not start within {_START_S} s")
+            if time.monotonic() - since_s >= _START_TIMEOUT_S:
+                raise RunError(
+                    f"the agent of {min(waiting)} did not start within {_START_TIMEOUT_S} s"
+                )
 
     def _read(self, timeout_s: float) -> Iterator[tuple[str, dict[str, Any] | None]]:
         """None marks an agent's end."""
         for key, _ in self._selector.select(min(timeout_s, 3600)):
-            child = self._children[key.data]
-            if not (data := os.read(key.fd, 2**16)):
+            agent = self._agents[key.data]
+            data = os.read(key.fd, 2**16)
+            if not data:
                 self._selector.unregister(key.fileobj)
                 yield key.data, None
-            *lines, child.unread = (child.unread + data).split(b"\n")
+            *lines, agent.unread = (agent.unread + data).split(b"\n")
             yield from ((key.data, json.loads(line)) for line in lines)
 
     def _collect(self, name: str) -> None:
-        child = self._children[name]
-        if status := child.process.wait():
+        agent = self._agents[name]
+        status = agent.process.wait()
+        if status:
             how = f"by signal {-status}" if status < 0 else f"with status {status}"
             self._record.warnings.append(f"the agent of {name} ended {how}")
         with contextlib.suppress(FileNotFoundError):
-            text = (child.folder / "plan.json").read_bytes()
+            text = (agent.folder / "plan.json").read_bytes()
             self._record.plans[name] = Plan.model_validate_json(text)

@@ -10,7 +10,10 @@ from peakmesh.fleet.definition import Fleet
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.transport.peers import split_address
 
-AGENT_PORT, OBSERVER_PORT, COORDINATOR_PORT, HEALTH_PORT = 5555, 5556, 5557, 9555
+AGENT_PORT = 5555
+OBSERVER_PORT = 5556
+COORDINATOR_PORT = 5557
+HEALTH_PORT = 9555
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 65535
 
@@ -28,13 +31,16 @@ class Choices:
 
 @dataclass(frozen=True)
 class Layout:
+    """The address of every process. `lay_out` makes it; configs and Compose files follow it."""
+
     addresses: dict[str, str]  # By folder: the loads, and any coordinator and observer.
     http: dict[str, str]  # Where a load serves its health and metrics.
     in_containers: bool  # Or else on the hosts' own network.
     demo: bool
 
     def bind(self, folder: str) -> str:
-        host, port = split_address(address := self.addresses[folder])
+        address = self.addresses[folder]
+        host, port = split_address(address)
         if is_loopback(host):
             return address
         return f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
@@ -54,12 +60,14 @@ def lay_out(fleet: Fleet, choices: Choices) -> Layout:
         first = _check_ports("--loopback", choices.loopback, len(fleet.names) + bool(fleet.live))
         addresses = {name: f"{_LOOPBACK}:{port}" for port, name in enumerate(fleet.names, first)}
         observer = f"{_LOOPBACK}:{first + len(addresses)}"
-    elif addresses := _given_addresses(fleet):
-        taken, host = {*addresses.values()}, addresses[fleet.names[0]].rpartition(":")[0]
+    else:
+        addresses = _given_addresses(fleet)
+        if not addresses:
+            return _in_containers(fleet, choices)
+        taken = set(addresses.values())
+        host = addresses[fleet.names[0]].rpartition(":")[0]
         candidates = (f"{host}:{port}" for port in range(OBSERVER_PORT, _LAST_PORT))
         observer = next(a for a in candidates if a not in taken and a != choices.coordinator)
-    else:
-        return _in_containers(fleet, choices)
     if choices.demo:
         raise InputError(
             "--demo is for containers: leave out --loopback and the loads' addresses, or run "
@@ -74,7 +82,7 @@ def lay_out(fleet: Fleet, choices: Choices) -> Layout:
     return Layout(addresses, http, in_containers=False, demo=False)
 
 
-def doubts(layout: Layout) -> list[str]:
+def port_warnings(layout: Layout) -> list[str]:
     """Linux may lend a port in its ephemeral range to an outgoing connection at any time."""
     with suppress(OSError, ValueError):
         low, high = map(int, Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split())
@@ -104,7 +112,9 @@ def _in_containers(fleet: Fleet, choices: Choices) -> Layout:
     if choices.metrics is not None:
         http = f"0.0.0.0:{_check_ports('--metrics', choices.metrics, 1)}"
     addresses = {folder: f"{service_of(folder)}:{port}" for folder, port in ports.items()}
-    return Layout(addresses, dict.fromkeys(fleet.names, http), True, choices.demo)
+    return Layout(
+        addresses, dict.fromkeys(fleet.names, http), in_containers=True, demo=choices.demo
+    )
 
 
 def _given_addresses(fleet: Fleet) -> dict[str, str]:
@@ -113,7 +123,8 @@ def _given_addresses(fleet: Fleet) -> dict[str, str]:
         for name, member in fleet.members.items()
         if member.placement.address
     }
-    if given and (lacking := [name for name in fleet.names if name not in given]):
+    lacking = [name for name in fleet.names if name not in given]
+    if given and lacking:
         raise InputError(
             f"load {lacking[0]!r} has no address, and {next(iter(given))!r} has one: give every "
             "load an address for bare hosts, or none for containers"
@@ -123,7 +134,8 @@ def _given_addresses(fleet: Fleet) -> dict[str, str]:
 
 def _metrics_addresses(addresses: dict[str, str], first: int) -> dict[str, str]:
     """Loads that share a host take the ports from `first` up."""
-    http, sharing = {}, Counter[str]()
+    http = {}
+    sharing = Counter[str]()
     for name, address in addresses.items():
         host = address.rpartition(":")[0]
         port = first + sharing[host]
@@ -136,8 +148,9 @@ def _metrics_addresses(addresses: dict[str, str], first: int) -> dict[str, str]:
 def _check_ports(option: str, first: int, count: int) -> int:
     last = _LAST_PORT + 1 - count
     if not 1 <= first <= last:
+        ports = "ports" if count > 1 else "port"
         raise InputError(
-            f"{option} {first}: this needs {count} port{'s' * (count > 1)} from there up: "
+            f"{option} {first}: this needs {count} {ports} from there up: "
             f"give a number from 1024 to {last}"
         )
     return first
@@ -161,5 +174,6 @@ def _check_distinct(addresses: dict[str, str], http: dict[str, str]) -> None:
     ]
     holders: dict[tuple[str, int], str] = {}
     for who, address in claims:
-        if (other := holders.setdefault(split_address(address.lower()), who)) != who:
+        other = holders.setdefault(split_address(address.lower()), who)
+        if other != who:
             raise InputError(f"{other} and {who} both have {address}: give each its own port")

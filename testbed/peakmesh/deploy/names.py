@@ -3,11 +3,16 @@
 import re
 from hashlib import sha256
 
-COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "docker-stack.yml"
+COMPOSE_FILE = "docker-compose.yml"
+STACK_FILE = "docker-stack.yml"
 
 # No load's name starts with an underscore.
-COORDINATOR, OBSERVER, BROKER, DEVICES = "_coordinator", "_observer", "_broker", "_devices"
-PLAN, SETUP = "_plan", "_setup"
+COORDINATOR = "_coordinator"
+OBSERVER = "_observer"
+BROKER = "_broker"
+DEVICES = "_devices"
+PLAN = "_plan"
+SETUP = "_setup"
 
 # Some YAML readers take y and n for booleans, and PyYAML does not quote them.
 _TAKEN = {"localhost", "y", "n"} | {

@@ -1,4 +1,4 @@
-"""The containers of a fleet, in the terms that Compose and Swarm share."""
+"""The containers of a fleet, described as far as Compose and Swarm agree."""
 
 from dataclasses import dataclass, field
 from textwrap import indent
@@ -21,6 +21,8 @@ _LOAD_SLOTS_PER_MIB = 500
 
 @dataclass(frozen=True)
 class Service:
+    """One container, named after the folder that holds its config."""
+
     folder: str
     command: list[str]
     probe: str | None  # For bash. Starting Python for each check would cost more than the agent.
@@ -67,25 +69,27 @@ def hardening() -> dict[str, Any]:
 
 def services(fleet: Fleet, layout: Layout) -> list[Service]:
     slots = max(fleet.shared.horizon.slots, (fleet.live and fleet.live.window_slots) or 0)
-    dials_out = bool(fleet.live and fleet.mqtt and not layout.demo)
+    uses_own_broker = bool(fleet.live and fleet.mqtt and not layout.demo)
     found = [
         Service(
             name,
             ["peakmesh-agent", "agent.toml"],
             _agent_probe(layout, name),
             memory_mib=256 if slots <= 1000 else 1024,
-            outside=dials_out,
-            variables=["PEAKMESH_MQTT_USERNAME", "PEAKMESH_MQTT_PASSWORD"] * dials_out,
-            needs=[BROKER] * layout.demo,
+            outside=uses_own_broker,
+            variables=["PEAKMESH_MQTT_USERNAME", "PEAKMESH_MQTT_PASSWORD"]
+            if uses_own_broker
+            else [],
+            needs=[BROKER] if layout.demo else [],
         )
         for name in fleet.names
     ]
-    whole_mib = fleet_memory_mib(fleet)
+    fleet_mib = fleet_memory_mib(fleet)
     if COORDINATOR in layout.addresses:
         beat = "/dev/shm/heartbeat"
         command = ["peakmesh-coordinator", "coordinator.toml", "--heartbeat", beat]
         probe = f"find {beat} -newermt '-20 seconds' | grep -q ."
-        found.append(Service(COORDINATOR, command, probe, whole_mib))
+        found.append(Service(COORDINATOR, command, probe, fleet_mib))
     if OBSERVER in layout.addresses:
         host = "0.0.0.0" if layout.in_containers else "127.0.0.1"
         command = ["peakmesh", "watch", "observer.toml", "--bind", f"{host}:{PAGE_PORT}"]
@@ -95,7 +99,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
                 OBSERVER,
                 command,
                 probe,
-                whole_mib,
+                fleet_mib,
                 outside=True,
                 variables=["PEAKMESH_WATCH_TOKEN"],
             )
@@ -111,7 +115,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
                 memory_mib=128,
                 image="${PEAKMESH_BROKER_IMAGE:-eclipse-mosquitto:2}",
             ),
-            Service(DEVICES, devices, None, whole_mib, needs=[BROKER]),
+            Service(DEVICES, devices, None, fleet_mib, needs=[BROKER]),
         ]
     return found
 

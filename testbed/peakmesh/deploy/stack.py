@@ -3,10 +3,10 @@
 from hashlib import sha256
 from pathlib import PurePath
 
+from peakmesh.deploy.configs import GENERATED_HEADER, Table
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import OBSERVER, service_of
 from peakmesh.deploy.services import HOME, IMAGE_USER, PAGE_PORT, hardening, services, to_yaml
-from peakmesh.deploy.tables import MARK, Table
 from peakmesh.fleet.definition import Fleet
 
 
@@ -20,7 +20,8 @@ def stack_text(
 
     for service in services(fleet, layout):
         name = service.name
-        table = document["services"][name] = service.common()
+        table = service.common()
+        document["services"][name] = table
         table["networks"] = ["fleet"]
         if service.is_load:
             table["volumes"] = [f"{name}-state:{HOME}/state"]
@@ -46,4 +47,4 @@ def stack_text(
             mounts = document["services"][name].setdefault(kind, [])
             mounts.append({"source": source, "target": f"{HOME}/{path.name}", **owner})
     defaults = hardening() | {"user": f"{IMAGE_USER}:{IMAGE_USER}"}
-    return to_yaml(MARK + 'version: "3.8"\n', defaults, document)
+    return to_yaml(GENERATED_HEADER + 'version: "3.8"\n', defaults, document)

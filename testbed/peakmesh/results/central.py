@@ -35,8 +35,8 @@ def joint_problem(models: Iterable[Model], objective: Objective) -> Problem:
 def central_total_kw(models: Iterable[Model], objective: Objective) -> Vector | None:
     """The summed power of a best plan; None if none keeps the site limit, or the solver failed."""
     problem = joint_problem(models, objective)
-    room = objective.allowance - objective.weight * problem.program.base_kw
-    answer = ConicSolver(problem).solve_exactly(objective.price, objective.penalty_per_kw, room)
+    rhs_kw = objective.allowance - objective.weight * problem.program.base_kw
+    answer = ConicSolver(problem).solve_exactly(objective.price, objective.penalty_per_kw, rhs_kw)
     if answer is None:
         return None
     total_kw = problem.program.power_kw(answer.x)

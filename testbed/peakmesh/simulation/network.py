@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from peakmesh_agent.config.tables import suggest
 from peakmesh_protocol.errors import InputError
@@ -40,7 +40,9 @@ class Fault:
     def blocks(self, sender: str, receiver: str, now_s: float) -> bool:
         if not self.at_s <= now_s < self.at_s + self.for_s:
             return False
-        return (sender in self.names) + (receiver in self.names) == (2 if self.kind == "cut" else 1)
+        if self.kind == "cut":
+            return sender in self.names and receiver in self.names
+        return (sender in self.names) != (receiver in self.names)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +59,8 @@ class Network:
     def check(self, neighbours: dict[str, list[str]]) -> None:
         ranges = {"delay_s": (1e-6, 3600), "jitter_s": (0, 3600), "loss": (0, 1), "repeat": (0, 1)}
         for key, (least, most) in ranges.items():
-            if not least <= (value := getattr(self, key)) <= most:
+            value = getattr(self, key)
+            if not least <= value <= most:
                 raise InputError(f"{key} is {value!r}: give a number from {least:g} to {most:g}")
         for fault in self.faults:
             _check_fault(fault, neighbours)
@@ -65,7 +68,8 @@ class Network:
 
 def _check_fault(fault: Fault, neighbours: dict[str, list[str]]) -> None:
     place = f"the {fault.kind} fault"
-    if fault.kind not in (kinds := ("kill", "freeze", "cut", "partition")):
+    kinds = get_args(FaultKind)
+    if fault.kind not in kinds:
         raise InputError(f"{place} is of no known kind: {suggest(fault.kind, kinds, 'kinds')}")
     if isinstance(fault.names, str) or not isinstance(fault.names, Collection):
         raise InputError(f"{place} has names {fault.names!r}: give a list")

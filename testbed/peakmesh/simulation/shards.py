@@ -11,18 +11,27 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from multiprocessing.connection import Connection
+from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import Record
 from peakmesh.simulation.network import Network
-from peakmesh.simulation.simulator import Simulator
+from peakmesh.simulation.simulator import Delivery, Simulator
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_protocol.errors import RunError
 from peakmesh_protocol.messages import Message, decode, encode
 
 _LOADS_PER_PROCESS = 100
-Parcel = tuple[float, str, list[str], bytes]  # Arrival, sender, receivers, frame.
+
+
+class _Frame(NamedTuple):
+    """A message on its way to another process, encoded once for all its receivers there."""
+
+    arrival_s: float
+    sender: str
+    receivers: list[str]
+    data: bytes
 
 
 def simulate_fleet(
@@ -45,9 +54,9 @@ def simulate_fleet(
         return Simulator(
             make_planner, fleet.neighbours, network, trace=trace, on_progress=on_progress
         ).run()
-    # Dealt in small hands, as names sort by kind and kinds differ in cost.
-    hand = max(1, min(size, 5))
-    owner = {name: at // hand % count for at, name in enumerate(names)}
+    # Processes take turns at short runs of names, as names sort by kind and kinds differ in cost.
+    run_length = max(1, min(size, 5))
+    owner = {name: at // run_length % count for at, name in enumerate(names)}
 
     def make_shard(index: int) -> Simulator:
         return Simulator(
@@ -60,7 +69,7 @@ def simulate_fleet(
         )
 
     try:
-        return _lead(make_shard, count, owner, network.delay_s)
+        return _run_shards(make_shard, count, owner, network.delay_s)
     except (EOFError, ConnectionError):
         raise RunError("a simulator process died: was the machine out of memory?") from None
 
@@ -75,7 +84,7 @@ def _worthwhile_processes(fleet: Fleet, network: Network) -> int:
     return max(1, min(len(os.sched_getaffinity(0)), len(fleet.members) // _LOADS_PER_PROCESS, 8))
 
 
-def _lead(
+def _run_shards(
     make_shard: Callable[[int], Simulator], count: int, owner: dict[str, int], delay_s: float
 ) -> Record:
     with ExitStack() as stack:
@@ -84,30 +93,32 @@ def _lead(
             ours, theirs = multiprocessing.Pipe()
             pipes.append(stack.enter_context(ours))
             process = multiprocessing.get_context("fork").Process(
-                target=_follow, args=(make_shard, index, owner, theirs, pipes), daemon=True
+                target=_serve_shard, args=(make_shard, index, owner, theirs, pipes), daemon=True
             )
             process.start()
             theirs.close()
             stack.callback(process.join)
             stack.callback(process.kill)
-        shard, next_s = make_shard(0), 0.0
-        inboxes: list[list[Parcel]] = [[] for _ in range(count)]
+        shard = make_shard(0)
+        next_s = 0.0
+        inboxes: list[list[_Frame]] = [[] for _ in range(count)]
         while next_s < math.inf:
             for pipe, inbox in zip(pipes, inboxes[1:], strict=True):
                 pipe.send((next_s + delay_s, inbox))
             answers = [_advance(shard, next_s + delay_s, inboxes[0], owner)]
             answers += [pipe.recv() for pipe in pipes]
-            next_s, inboxes = min(soonest for soonest, _ in answers), [[] for _ in range(count)]
-            for _, parcels in answers:
-                for parcel in parcels:
-                    inboxes[owner[parcel[2][0]]].append(parcel)
+            next_s = min(soonest for soonest, _ in answers)
+            inboxes = [[] for _ in range(count)]
+            for _, frames in answers:
+                for frame in frames:
+                    inboxes[owner[frame.receivers[0]]].append(frame)
         for pipe in pipes:
             pipe.send(None)
             shard.record.absorb(pipe.recv())
         return shard.record
 
 
-def _follow(
+def _serve_shard(
     make_shard: Callable[[int], Simulator],
     index: int,
     owner: dict[str, int],
@@ -115,29 +126,32 @@ def _follow(
     inherited: list[Connection],
 ) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for other in inherited:  # Or the leader's death would go unnoticed.
+    for other in inherited:  # Or the first process's death would go unnoticed.
         other.close()
     shard = make_shard(index)
     try:
-        while (order := pipe.recv()) is not None:
-            pipe.send(_advance(shard, order[0], order[1], owner))
+        for until_s, inbox in iter(pipe.recv, None):
+            pipe.send(_advance(shard, until_s, inbox, owner))
         pipe.send(shard.record)
     except (EOFError, ConnectionError):
         pass
 
 
 def _advance(
-    shard: Simulator, until_s: float, inbox: list[Parcel], owner: dict[str, int]
-) -> tuple[float, list[Parcel]]:
-    for time_s, sender, receivers, frame in inbox:
-        message = decode(frame, Message)
-        for receiver in receivers:
-            shard.post(time_s, (sender, receiver, message))
+    shard: Simulator, until_s: float, inbox: list[_Frame], owner: dict[str, int]
+) -> tuple[float, list[_Frame]]:
+    """Runs a shard up to `until_s`. Returns its next event's time, and what it sent out."""
+    for frame in inbox:
+        message = decode(frame.data, Message)
+        for receiver in frame.receivers:
+            shard.post(frame.arrival_s, Delivery(frame.sender, receiver, message))
     shard.run(until_s)
-    parcels: dict[tuple[float, int, int], Parcel] = {}
-    for time_s, (sender, receiver, message) in shard.exports:
-        if (key := (time_s, id(message), owner[receiver])) not in parcels:
-            parcels[key] = (time_s, sender, [], encode(message))
-        parcels[key][2].append(receiver)
-    shard.exports.clear()
-    return min([shard.next_s, *(key[0] for key in parcels)]), list(parcels.values())
+    frames: dict[tuple[float, int, int], _Frame] = {}
+    for time_s, (sender, receiver, message) in shard.outgoing:
+        key = (time_s, id(message), owner[receiver])
+        if key not in frames:
+            frames[key] = _Frame(time_s, sender, [], encode(message))
+        frames[key].receivers.append(receiver)
+    shard.outgoing.clear()
+    arrivals_s = [frame.arrival_s for frame in frames.values()]
+    return min([shard.next_s, *arrivals_s]), list(frames.values())

@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from peakmesh.results.record import Record
 from peakmesh.simulation.network import Network
@@ -16,18 +17,24 @@ from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.messages import Message
 from peakmesh_protocol.node import Node
 
-Delivery = tuple[str, str, Message]  # Sender, receiver, message.
+
+class Delivery(NamedTuple):
+    sender: str
+    receiver: str
+    message: Message
 
 
 @dataclass
-class _Moment:
+class _DueEvents:
+    """All that happens at one instant: starts and faults, then deliveries, then timers."""
+
     actions: list[Callable[[], None]] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
     wakes: list[str] = field(default_factory=list)
 
 
 @dataclass
-class _Agent:
+class _SimulatedAgent:
     planner: Planner
     node: Node
     wake_s: float = math.inf
@@ -35,7 +42,16 @@ class _Agent:
 
 
 class Simulator:
-    """Runs the agents in `names`. What they send to any others is left in `exports`."""
+    """Runs one negotiation as a discrete-event simulation, in place of sockets and a real clock.
+
+    Each agent is the `Planner` and `Node` that a real process has. `run` takes the earliest instant
+    at which something is due, hands the nodes their messages, polls them, and schedules what they
+    send as `network` dictates. What happens is gathered in `record`.
+
+    `simulate_fleet` and `replay_fleet` make one and call `run`. To share a fleet among processes,
+    give each simulator its own `names`, call `run` a step at a time, and pass what is left in
+    `outgoing` to the `post` of the simulator that has the receiver.
+    """
 
     def __init__(
         self,
@@ -48,29 +64,33 @@ class Simulator:
         on_progress: Callable[[Progress], None] | None = None,
         tap: Callable[[str, str, Message], None] | None = None,  # Sees every message sent.
     ) -> None:
-        self.record, self.now_s = Record(), 0.0
-        self.exports: list[tuple[float, Delivery]] = []
-        self._make_planner, self._neighbours, self._network = make_planner, neighbours, network
-        self._trace, self._on_progress, self._tap = trace, on_progress, tap
+        self.record = Record()
+        self.now_s = 0.0
+        self.outgoing: list[tuple[float, Delivery]] = []
+        self._make_planner = make_planner
+        self._neighbours = neighbours
+        self._network = network
+        self._trace = trace
+        self._on_progress = on_progress
+        self._tap = tap
         self._names = dict.fromkeys(neighbours if names is None else names)
-        self._dice = random.Random(network.seed)
+        self._random = random.Random(network.seed)
         self._cuts = [fault for fault in network.faults if fault.kind in ("cut", "partition")]
-        self._flawless = not (network.loss or network.repeat or network.jitter_s or self._cuts)
-        self._agents: dict[str, _Agent] = {}
-        self._pledges: dict[str, bytes | None] = {}  # What an agent's disk would hold.
+        self._reliable = not (network.loss or network.repeat or network.jitter_s or self._cuts)
+        self._agents: dict[str, _SimulatedAgent] = {}
+        self._adopted: dict[str, bytes | None] = {}  # Kept through a kill, as on a real disk.
         self._exited: set[str] = set()
-        self._times: list[float] = []
-        self._moments: dict[float, _Moment] = {}
+        self._times: list[float] = []  # A heap of the keys of `_due`.
+        self._due: dict[float, _DueEvents] = {}
         for name in self._names:
             self._at(0).actions.append(partial(self._start, name))
-        changes = {"kill": (self._kill, self._start), "freeze": (self._freeze, self._thaw)}
         for fault in network.faults:
-            times = (fault.at_s, fault.at_s + fault.for_s)
-            for change, time_s in zip(changes.get(fault.kind, ()), times, strict=False):
-                if time_s < math.inf:
-                    self._at(time_s).actions += [
-                        partial(change, name) for name in fault.names if name in self._names
-                    ]
+            if fault.kind == "kill":
+                self._schedule(self._kill, fault.names, fault.at_s)
+                self._schedule(self._start, fault.names, fault.at_s + fault.for_s)
+            elif fault.kind == "freeze":
+                self._schedule(self._freeze, fault.names, fault.at_s)
+                self._schedule(self._unfreeze, fault.names, fault.at_s + fault.for_s)
 
     @property
     def next_s(self) -> float:
@@ -80,59 +100,68 @@ class Simulator:
         """Everything that happens before `until_s`."""
         while self.next_s < until_s:
             self.now_s = heapq.heappop(self._times)
-            moment = self._moments.pop(self.now_s)
-            stirred = dict.fromkeys(moment.wakes)
-            for action in moment.actions:
+            due = self._due.pop(self.now_s)
+            to_poll = dict.fromkeys(due.wakes)
+            for action in due.actions:
                 action()
-            for delivery in moment.deliveries:
+            for delivery in due.deliveries:
                 self._deliver(delivery)
-                stirred[delivery[1]] = None
-            for name in stirred:
+                to_poll[delivery.receiver] = None
+            for name in to_poll:
                 self._poll(name)
         return self.record
 
     def post(self, time_s: float, delivery: Delivery) -> None:
-        if delivery[1] in self._names:
+        if delivery.receiver in self._names:
             self._at(time_s).deliveries.append(delivery)
         else:
-            self.exports.append((time_s, delivery))
+            self.outgoing.append((time_s, delivery))
 
-    def _at(self, time_s: float) -> _Moment:
-        if (moment := self._moments.get(time_s)) is None:
-            moment = self._moments[time_s] = _Moment()
+    def _schedule(self, action: Callable[[str], None], names: Iterable[str], time_s: float) -> None:
+        if time_s < math.inf:
+            actions = [partial(action, name) for name in names if name in self._names]
+            self._at(time_s).actions += actions
+
+    def _at(self, time_s: float) -> _DueEvents:
+        if time_s not in self._due:
+            self._due[time_s] = _DueEvents()
             heapq.heappush(self._times, time_s)
-        return moment
+        return self._due[time_s]
 
     def _start(self, name: str) -> None:
         if name in self._agents or name in self._exited:
             return
         planner = self._make_planner(name)
-        planner.on_progress = self._note
+        planner.on_progress = self._record_progress
         if self._trace:
             planner.on_round = lambda p: self.record.add_round(p.rounds, *p.trace())
-        node = planner.node(self._neighbours[name], self.now_s, adopted=self._pledges.get(name))
+        node = planner.node(self._neighbours[name], self.now_s, adopted=self._adopted.get(name))
         node.was_final = name in self.record.finished
         self.record.finished.discard(name)
-        self._agents[name] = _Agent(planner, node)
+        self._agents[name] = _SimulatedAgent(planner, node)
         self._at(self.now_s).wakes.append(name)
 
     def _kill(self, name: str) -> None:
-        if agent := self._agents.pop(name, None):
+        agent = self._agents.pop(name, None)
+        if agent:
             self.record.agent_rounds += agent.planner.rounds
 
     def _freeze(self, name: str) -> None:
-        if (agent := self._agents.get(name)) and agent.backlog is None:
+        agent = self._agents.get(name)
+        if agent and agent.backlog is None:
             agent.backlog = []
 
-    def _thaw(self, name: str) -> None:
-        if (agent := self._agents.get(name)) and agent.backlog is not None:
+    def _unfreeze(self, name: str) -> None:
+        agent = self._agents.get(name)
+        if agent and agent.backlog is not None:
             self._at(self.now_s).deliveries += agent.backlog
             self._at(self.now_s).wakes.append(name)
             agent.backlog = None
 
     def _deliver(self, delivery: Delivery) -> None:
         sender, receiver, message = delivery
-        if (agent := self._agents.get(receiver)) is None:
+        agent = self._agents.get(receiver)
+        if agent is None:
             return
         if agent.backlog is not None:
             agent.backlog.append(delivery)
@@ -143,16 +172,22 @@ class Simulator:
             agent.node.counts[error.reason] += 1
 
     def _poll(self, name: str) -> None:
-        if (agent := self._agents.get(name)) is None or agent.backlog is not None:
+        agent = self._agents.get(name)
+        if agent is None or agent.backlog is not None:
             return
-        node, now_s, record = agent.node, self.now_s, self.record
+        node = agent.node
+        now_s = self.now_s
+        record = self.record
         node.poll(now_s)
-        while (wake_s := node.wake_s) <= now_s:
+        wake_s = node.wake_s
+        while wake_s <= now_s:
             node.poll(now_s)
+            wake_s = node.wake_s
         if agent.planner.plan is not None:
-            record.plans[name], self._pledges[name] = agent.planner.plan, node.adopted
+            record.plans[name] = agent.planner.plan
+            self._adopted[name] = node.adopted
         for receiver, message in node.outbox:
-            self._send((name, receiver, message))
+            self._send(Delivery(name, receiver, message))
         node.outbox.clear()
         if node.warnings:
             record.warnings += [f"{now_s:.2f} s, {name}: {text}" for text in node.warnings]
@@ -168,18 +203,21 @@ class Simulator:
             self._at(wake_s).wakes.append(name)
 
     def _send(self, delivery: Delivery) -> None:
-        network, dice = self._network, self._dice
+        network = self._network
         if self._tap:
             self._tap(*delivery)
-        if self._flawless:
+        if self._reliable:
             self.post(self.now_s + network.delay_s, delivery)
-        elif not any(cut.blocks(delivery[0], delivery[1], self.now_s) for cut in self._cuts):
-            for _ in range(1 + (dice.random() < network.repeat)):
-                if dice.random() >= network.loss:
-                    jitter_s = network.jitter_s * dice.random()
+        elif not any(
+            cut.blocks(delivery.sender, delivery.receiver, self.now_s) for cut in self._cuts
+        ):
+            copies = 2 if self._random.random() < network.repeat else 1
+            for _ in range(copies):
+                if self._random.random() >= network.loss:
+                    jitter_s = network.jitter_s * self._random.random()
                     self.post(self.now_s + network.delay_s + jitter_s, delivery)
 
-    def _note(self, progress: Progress) -> None:
+    def _record_progress(self, progress: Progress) -> None:
         self.record.progress.append(progress)
         if self._on_progress:
             self._on_progress(progress)

@@ -164,7 +164,7 @@ def test_bare_hosts_listen_on_the_ports_of_their_addresses(provision, out):
     assert [peer.address for peer in first.neighbour] == ["[::1]:7001", "two.example:5555"]
     assert first.coordinator.address == "hub.example:6000"
     assert first.observer.address == "one.example:5557"
-    assert Enrolment(out / "_coordinator/coordinator.toml").settings.listen == "0.0.0.0:6000"
+    assert Enrolment(out / "_coordinator/coordinator.toml").config.listen == "0.0.0.0:6000"
 
 
 @pytest.mark.parametrize("options", [(), ("--loopback", "7000")])

@@ -20,11 +20,13 @@ _TOKEN = re.compile(r"[!-~]{8,512}")
 def read_token(path: Path | None) -> str | None:
     """From the file, or else the environment. Messages never quote it."""
     if path is not None:
-        place, token = str(path), read_text(path, max_bytes=4096).strip()
-    elif token := os.environ.get(TOKEN_VARIABLE, "").strip():
-        place = TOKEN_VARIABLE
+        place = str(path)
+        token = read_text(path, max_bytes=4096).strip()
     else:
-        return None
+        place = TOKEN_VARIABLE
+        token = os.environ.get(TOKEN_VARIABLE, "").strip()
+        if not token:
+            return None
     if not _TOKEN.fullmatch(token):
         raise InputError(
             f"{place} holds {len(token)} characters, which are no token: give 8 to 512 of ASCII "
@@ -39,13 +41,13 @@ class Access:
             self._host, _ = split_address(bind)
         except ValueError as error:
             raise InputError(f"--bind: {error}") from None
-        self._made = not token and not _is_loopback(self._host)
-        self._token = secrets.token_urlsafe(24) if self._made else token
+        self._token_is_generated = not token and not _is_loopback(self._host)
+        self._token = secrets.token_urlsafe(24) if self._token_is_generated else token
 
     def url(self, port: int) -> str:
         """It holds the token only if we made it: an operator's own stays out of logs."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self._host, self._host)
-        query = f"?token={quote(self._token)}" if self._made and self._token else ""
+        query = f"?token={quote(self._token)}" if self._token_is_generated and self._token else ""
         return f"http://{f'[{host}]' if ':' in host else host}:{port}/{query}"
 
     def refusal(self, request: Request) -> Response | None:

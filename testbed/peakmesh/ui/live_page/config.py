@@ -13,16 +13,16 @@ from peakmesh_protocol.transport.peers import Address
 from peakmesh_protocol.types import MAX_LOADS, Name, Strict
 
 
-class Observed(Strict):
+class AllowedAgent(Strict):
     name: Name
     public_key: PublicKey
 
 
-class Observer(Strict):
+class ObserverConfig(Strict):
     format: int = 1
     listen: Address = "0.0.0.0:5556"
     secret_key_file: str = "secret.key"
-    agent: list[Observed] = Field(default_factory=list, max_length=MAX_LOADS)
+    agent: list[AllowedAgent] = Field(default_factory=list, max_length=MAX_LOADS)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -33,7 +33,7 @@ class Observer(Strict):
         return self
 
 
-def read_observer(path: Path) -> Observer:
+def read_observer(path: Path) -> ObserverConfig:
     table = read_toml(path)
     check_format(table, str(path))
     if "load" in table:
@@ -41,4 +41,4 @@ def read_observer(path: Path) -> Observer:
             f"{path} describes loads: name the _observer/observer.toml that `peakmesh provision` "
             "writes for a fleet file with a [live] table"
         )
-    return validate(Observer, table, str(path))
+    return validate(ObserverConfig, table, str(path))

@@ -10,8 +10,8 @@ from pathlib import Path
 import zmq
 
 from peakmesh.ui.live_page.access import Access
-from peakmesh.ui.live_page.board import Board
 from peakmesh.ui.live_page.config import read_observer
+from peakmesh.ui.live_page.fleet_status import FleetStatus
 from peakmesh.ui.live_page.view import view
 from peakmesh.ui.static.page import asset, document, to_json
 from peakmesh_agent.monitoring.server import Request, Response, serving
@@ -23,7 +23,7 @@ from peakmesh_protocol.transport.keys import read_secret
 from peakmesh_protocol.transport.sockets import Listener
 
 DEFAULT_BIND = "127.0.0.1:8080"
-_SETTLE_S = 0.4
+_UPDATE_EVERY_S = 0.4
 
 
 async def serve(
@@ -33,37 +33,40 @@ async def serve(
     on_ready: Callable[[str], None] | None = None,  # Gets the page's URL.
 ) -> None:
     """Serves until it is cancelled. `bind` may have port 0. Raises InputError or RunError."""
-    config, access = read_observer(config_path), Access(bind, token)
+    config = read_observer(config_path)
+    access = Access(bind, token)
     secret = read_secret(config_path.parent / config.secret_key_file)
-    board = Board(agent.name for agent in config.agent)
+    fleet = FleetStatus(agent.name for agent in config.agent)
     refusals = RateLimitedLog(logging.getLogger("peakmesh.observer"))
-    body, script = asset("live_page", "watch.html"), asset("live_page", "watch.js")
+    body = asset("live_page", "watch.html")
+    script = asset("live_page", "watch.js")
     page = document("peakmesh live", body, script, polls=True).encode()
 
-    def hear(name: str, frame: bytes, _: bytes) -> None:
+    def receive(name: str, frame: bytes, _: bytes) -> None:
         try:
-            board.hear(name, decode(frame, Status), time.monotonic())
+            fleet.receive(name, decode(frame, Status), time.monotonic())
         except PeerError as error:
             refusals.add(error.reason, name, f"refused a message from {name}: {error}")
 
     def answer(request: Request) -> Response:
-        if refusal := access.refusal(request):
+        refusal = access.refusal(request)
+        if refusal:
             return refusal
         if request.path == "/":
             return Response(200, page, "text/html; charset=utf-8", {"X-Frame-Options": "DENY"})
         if request.path == "/state":
-            state = view(board, time.monotonic(), request.query.get("loads", "").split(","))
+            state = view(fleet, time.monotonic(), request.query.get("loads", "").split(","))
             return Response(200, to_json(state).encode(), "application/json")
         return Response(404, b"the page is at /\n")
 
     with (
         zmq.Context() as context,
-        closing(Listener(context, config.listen, secret, refusals, hear)) as listener,
+        closing(Listener(context, config.listen, secret, refusals, receive)) as listener,
     ):
         listener.names = {agent.public_key: agent.name for agent in config.agent}
         async with serving(bind, answer) as port:
             if on_ready:
                 on_ready(access.url(port))
             while True:
-                board.settle(time.monotonic())
-                await asyncio.sleep(_SETTLE_S)
+                fleet.update(time.monotonic())
+                await asyncio.sleep(_UPDATE_EVERY_S)

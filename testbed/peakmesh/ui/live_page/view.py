@@ -1,4 +1,4 @@
-"""The board as the JSON that watch.js draws."""
+"""The fleet's status as the JSON that watch.js draws."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -6,8 +6,8 @@ from statistics import median_low
 
 import numpy as np
 
-from peakmesh.ui.live_page.board import Agent, Board
-from peakmesh.ui.live_page.history import Grid, past_slots
+from peakmesh.ui.live_page.fleet_status import FleetStatus, ObservedAgent
+from peakmesh.ui.live_page.history import SlotAxis, past_slots
 from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
 from peakmesh_agent.monitoring.status import Outlook, Status
 from peakmesh_protocol.types import Vector
@@ -15,51 +15,60 @@ from peakmesh_protocol.types import Vector
 MOST_DETAILED = 24
 
 
-def view(board: Board, now_s: float, detailed: Iterable[str] = ()) -> Json:
+def view(fleet: FleetStatus, now_s: float, detailed: Iterable[str] = ()) -> Json:
     """`detailed` names the loads whose charts are wanted."""
-    agents = board.agents
+    agents = fleet.agents
     data: Json = {
         "agents": [_agent(name, agent, now_s) for name, agent in agents.items()],
-        "links": _links(board, now_s),
-        "gaps": list(board.gaps.values()),
+        "links": _links(fleet, now_s),
+        "gaps": list(fleet.gaps.values()),
     }
-    if (guide := _guide(board, now_s)) is None:
+    reference = _reference_agent(fleet, now_s)
+    if reference is None:
         return data
-    agent, status, outlook = guide
+    agent, status, outlook = reference
     window = len(outlook.power_kw) // 8
-    first_s = min(a.track.grid.start_s for a in agents.values() if a.outlook)
+    first_s = min(a.history.axis.start_s for a in agents.values() if a.outlook)
     past = min(round((outlook.start_s - first_s) / outlook.slot_s), past_slots(window))
-    grid = Grid(outlook.start_s - past * outlook.slot_s, outlook.slot_s, past + window)
+    axis = SlotAxis(outlook.start_s - past * outlook.slot_s, outlook.slot_s, past + window)
     clock_s = status.now_s
     if clock_s is not None and agent.health(now_s) != "lost":
         clock_s += (now_s - agent.heard_s) * status.speed
     agreement = outlook.agreement
     return data | {
-        "grid": asdict(grid) | {"timezone": status.timezone},
+        "grid": asdict(axis) | {"timezone": status.timezone},
         "now_s": clock_s,
         "speed": status.speed,
         "tolerance": status.tolerance,
         "plan": agreement and agreement.model_dump(exclude={"total_kw"}),
-        "total": _total(board, grid, agent, now_s),
+        "total": _total(fleet, axis, agent, now_s),
         "details": {
-            name: _detail(agents[name], grid)
+            name: _detail(agents[name], axis)
             for name in list(detailed)[:MOST_DETAILED]
             if name in agents and agents[name].outlook
         },
     }
 
 
-def _guide(board: Board, now_s: float) -> tuple[Agent, Status, Outlook] | None:
+def _reference_agent(
+    fleet: FleetStatus, now_s: float
+) -> tuple[ObservedAgent, Status, Outlook] | None:
     """Whose clock and slots the page follows: a typical agent's, as one host's may be wrong."""
-    for agents in (board.present(now_s), board.agents.values()):
-        if known := [(a, a.status, a.outlook) for a in agents if a.status and a.outlook]:
+    for agents in (fleet.present(now_s), fleet.agents.values()):
+        known = [(a, a.status, a.outlook) for a in agents if a.status and a.outlook]
+        if known:
             start_s = median_low(outlook.start_s for _, _, outlook in known)
-            typical = (each for each in known if each[2].start_s == start_s)
-            return max(typical, key=lambda each: a.members if (a := each[2].agreement) else 0)
+            typical = [(a, status, o) for a, status, o in known if o.start_s == start_s]
+            return max(typical, key=_members_in_plan)
     return None
 
 
-def _agent(name: str, agent: Agent, now_s: float) -> Json:
+def _members_in_plan(known: tuple[ObservedAgent, Status, Outlook]) -> int:
+    _, _, outlook = known
+    return outlook.agreement.members if outlook.agreement else 0
+
+
+def _agent(name: str, agent: ObservedAgent, now_s: float) -> Json:
     entry: Json = {"name": name, "health": agent.health(now_s)}
     if agent.status:
         entry |= agent.status.model_dump(include={"kind", "setpoint_kw", "state", "shortfall"})
@@ -67,11 +76,11 @@ def _agent(name: str, agent: Agent, now_s: float) -> Json:
     return entry
 
 
-def _links(board: Board, now_s: float) -> list[tuple[int, int, bool]]:
-    """By place on the board, and whether the link is down, as the ends that we hear tell it."""
-    place = {name: number for number, name in enumerate(board.agents)}
+def _links(fleet: FleetStatus, now_s: float) -> list[tuple[int, int, bool]]:
+    """The two agents' indices, and whether the link is down, as the ends that we hear tell it."""
+    place = {name: number for number, name in enumerate(fleet.agents)}
     works: dict[tuple[int, int], list[bool]] = {}
-    for name, agent in board.agents.items():
+    for name, agent in fleet.agents.items():
         lost = agent.health(now_s) == "lost"
         for peer, up in agent.status.neighbours.items() if agent.status else ():
             if peer in place and peer != name:
@@ -80,39 +89,39 @@ def _links(board: Board, now_s: float) -> list[tuple[int, int, bool]]:
     return [(*ends, not (said and all(said))) for ends, said in sorted(works.items())]
 
 
-def _total(board: Board, grid: Grid, guide: Agent, now_s: float) -> Json:
-    heard = [(agent.status.kind, agent.track) for agent in board.agents.values() if agent.status]
-    powers_kw = [(kind, track.read("power_kw", grid)) for kind, track in heard]
-    rest_kw = np.nan_to_num(board.rest.read("power_kw", grid))
+def _total(fleet: FleetStatus, axis: SlotAxis, reference: ObservedAgent, now_s: float) -> Json:
+    heard = [(agent.status.kind, agent.history) for agent in fleet.agents.values() if agent.status]
+    powers_kw = [(kind, history.read("power_kw", axis)) for kind, history in heard]
+    rest_kw = np.nan_to_num(fleet.unobserved.read("power_kw", axis))
     known = np.where(np.isnan([kw for _, kw in powers_kw]).all(axis=0), np.nan, 0)
-    before_kw = np.nansum([track.read("uncontrolled_kw", grid) for _, track in heard], axis=0)
-    statuses = [agent.status for agent in board.present(now_s) or [guide] if agent.status]
+    before_kw = np.nansum([history.read("uncontrolled_kw", axis) for _, history in heard], axis=0)
+    statuses = [agent.status for agent in fleet.present(now_s) or [reference] if agent.status]
     billed_kw = max(status.billed_kw for status in statuses)
-    weight = _held(guide, "peak_weight", grid)
+    weight = _tariff_series(reference, "peak_weight", axis)
     return {
         "layers": stacked([*powers_kw, ("", rest_kw)]),
         "total_kw": packed(np.nansum([kw for _, kw in powers_kw], axis=0) + rest_kw + known),
         "uncontrolled_kw": packed(before_kw + rest_kw + known),
-        "limit_kw": packed(_held(guide, "limit_kw", grid)),
+        "limit_kw": packed(_tariff_series(reference, "limit_kw", axis)),
         "billed_kw": packed(billed_line(billed_kw, weight)),
         "billed_peak_kw": billed_kw,
     }
 
 
-def _held(agent: Agent, key: str, grid: Grid) -> Vector:
+def _tariff_series(agent: ObservedAgent, key: str, axis: SlotAxis) -> Vector:
     """A constant of the tariff also held before this agent began to report."""
-    values = agent.track.read(key, grid)
+    values = agent.history.read(key, axis)
     seen = np.unique(values[~np.isnan(values)])
-    return np.full(grid.slots, seen[0]) if len(seen) == 1 else values
+    return np.full(axis.slots, seen[0]) if len(seen) == 1 else values
 
 
-def _detail(agent: Agent, grid: Grid) -> Json:
-    read = agent.track.read
+def _detail(agent: ObservedAgent, axis: SlotAxis) -> Json:
+    read = agent.history.read
     return {
-        "power_kw": packed(read("power_kw", grid)),
-        "uncontrolled_kw": packed(read("uncontrolled_kw", grid)),
+        "power_kw": packed(read("power_kw", axis)),
+        "uncontrolled_kw": packed(read("uncontrolled_kw", axis)),
         "states": [
-            state_chart(key, *(read(f"{part} {key}", grid) for part in ("path", "low", "high")))
+            state_chart(key, *(read(f"{part} {key}", axis) for part in ("path", "low", "high")))
             for key in (agent.outlook.states if agent.outlook else ())
         ],
     }

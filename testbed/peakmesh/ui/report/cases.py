@@ -37,7 +37,9 @@ class Comparison:
 
 
 def compare(fleet: Fleet, plan: Plan, central_kw: Vector | None) -> Comparison:
-    horizon, tariff, objective = fleet.shared.horizon, fleet.shared.tariff, fleet.shared.objective
+    horizon = fleet.shared.horizon
+    tariff = fleet.shared.tariff
+    objective = fleet.shared.objective
 
     def case(label: str, loads_kw: dict[str, Vector], total_kw: Vector | None = None) -> Case:
         if total_kw is None:

@@ -21,7 +21,8 @@ def totals(fleet: Fleet, plan: Plan, cases: Comparison) -> Json:
         kinds = ((fleet.members[name].load.kind, kw) for name, kw in case.loads_kw.items())
         return {"label": case.label, "total_kw": packed(case.total_kw), "layers": stacked(kinds)}
 
-    horizon, tariff = fleet.shared.horizon, fleet.shared.tariff
+    horizon = fleet.shared.horizon
+    tariff = fleet.shared.tariff
     data: Json = {
         "grid": {
             "start_s": horizon.start_utc.timestamp(),
@@ -45,7 +46,8 @@ def totals(fleet: Fleet, plan: Plan, cases: Comparison) -> Json:
 
 def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
     """In the fleet's order. If not all can have charts, those that fall short or are large do."""
-    horizon, after_kw = fleet.shared.horizon, cases.after.loads_kw
+    horizon = fleet.shared.horizon
+    after_kw = cases.after.loads_kw
     ranked = sorted(
         plan.loads, key=lambda n: (plan.loads[n].shortfall is None, -np.abs(after_kw[n]).max())
     )
@@ -53,7 +55,8 @@ def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
     entries = []
     for name, member in fleet.members.items():
         entry: Json = {"name": name, "kind": member.load.kind, "missing": name not in plan.loads}
-        if load := plan.loads.get(name):
+        load = plan.loads.get(name)
+        if load:
             entry["energy_kwh"] = round(float(after_kw[name].sum()) * horizon.slot_h, 3)
             entry["shortfall"] = load.shortfall and asdict(load.shortfall)
         if load and name in charted:
@@ -86,12 +89,15 @@ def link_count(fleet: Fleet) -> int:
 def convergence(progress: Sequence[Progress]) -> Json:
     """Rounds count on through restarts, and the last word on each round stands."""
     points: dict[int, Progress] = {}
-    restarts, offset, previous = [], 0, 0
+    restarts = []
+    offset = 0
+    previous = 0
     for point in progress:
         if point.round < previous:
             offset += previous
             restarts.append(offset)
-        points[offset + point.round], previous = point, point.round
+        points[offset + point.round] = point
+        previous = point.round
     rounds = list(points)
     rounds = rounds[:: -(len(rounds) // _MOST_POINTS + 1)][::-1]  # The last always stays.
     return {

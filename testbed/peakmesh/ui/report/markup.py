@@ -29,7 +29,8 @@ def render_report(
     replans: Sequence[int] = (),  # The rounds of each, in a replay.
     central_kw: Vector | None = None,
 ) -> str:
-    cases, convergence = compare(fleet, plan, central_kw), data.convergence(progress)
+    cases = compare(fleet, plan, central_kw)
+    convergence = data.convergence(progress)
     numbers = data.totals(fleet, plan, cases) | {
         "loads": data.loads(fleet, plan, cases),
         "links": data.links(fleet),
@@ -118,7 +119,8 @@ def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
         text = "The gap between live and hindsight is mostly the price of not knowing the future."
     elif not fleet.shared.tariff:
         text += " It minimises the peak alone, so elsewhere the two may differ."
-    if tariff := fleet.shared.tariff:
+    tariff = fleet.shared.tariff
+    if tariff:
         text = f"{words.billing(tariff, fleet.shared.horizon)} {text}"
         parts.append(_tag("div", id="price"))
     elif cases.central:
@@ -133,7 +135,8 @@ def _convergence(fleet: Fleet, plan: Plan, convergence: Json) -> _Markup:
         why = 'With stop = "rounds" they add up no totals' if silent else "No progress was recorded"
         return _section("Convergence", f"{text}{why}, so there is nothing to plot.")
     text += "The best possible lies between their best plan and their lower bound."
-    if restarts := len(convergence["restarts"]):
+    restarts = len(convergence["restarts"])
+    if restarts:
         text += f" Faults made the proof begin anew {count(restarts, 'time')}."
     return _section("Convergence", text, _tag("div", id="bounds"), _tag("div", id="gap"))
 
@@ -148,9 +151,10 @@ def _replans(replans: Sequence[int]) -> _Markup:
 
 def _graph(fleet: Fleet, plan: Plan) -> _Markup:
     links = data.link_count(fleet)
+    hidden = ", too many to show" if links > data.MOST_LINKS else ""
     text = (
         f"{count(len(fleet.members), 'agent')} and {count(links, 'link')}"
-        f"{', too many to show' * (links > data.MOST_LINKS)}. Each agent talks only to its "
+        f"{hidden}. Each agent talks only to its "
         "neighbours, and keeps its load's model to itself."
     )
     if plan.status == "replayed" and any(visit.car != visit.charger for visit in park(fleet)):

@@ -39,7 +39,7 @@ def figure(value: float, unit: str = "") -> str:
     return _signed(value, _digits(value)) + (unit and f"\N{NO-BREAK SPACE}{unit}")
 
 
-def cost_scale(value: float) -> str:
+def money(value: float) -> str:
     return _signed(value, 2)
 
 
@@ -54,14 +54,15 @@ def verdict(fleet: Fleet, plan: Plan) -> tuple[str, str]:
 
 
 def headline(fleet: Fleet, plan: Plan, cases: Comparison) -> str:
-    return _outcome(fleet, cases) + ", but loads fall short" * saves_by_falling_short(plan)
+    caveat = ", but loads fall short" if saves_by_falling_short(plan) else ""
+    return _outcome(fleet, cases) + caveat
 
 
 def _outcome(fleet: Fleet, cases: Comparison) -> str:
     before, after = cases.before, cases.after
-    if fleet.shared.tariff and cost_scale(before.cost) != cost_scale(after.cost):
+    if fleet.shared.tariff and money(before.cost) != money(after.cost):
         change = _change(before.cost, after.cost)
-        return f"The bill {change} from {cost_scale(before.cost)} to {cost_scale(after.cost)}"
+        return f"The bill {change} from {money(before.cost)} to {money(after.cost)}"
     old, new = figure(before.peak_kw, "kW"), figure(after.peak_kw, "kW")
     if old == new:
         return f"The peak stays at {new}"
@@ -81,7 +82,7 @@ def setting(fleet: Fleet) -> str:
 def billing(tariff: Tariff, horizon: Horizon) -> str:
     text = f"Energy is priced over these {horizon.slots * horizon.slot_h:g} hours."
     if tariff.demand_charge_per_kw:
-        weighted = "weighted " * bool((tariff.peak_weight.on(horizon) != 1).any())
+        weighted = "weighted " if (tariff.peak_weight.on(horizon) != 1).any() else ""
         text += f" The demand charge of {tariff.demand_charge_per_kw:g} per kW counts once, on the "
         text += f"{weighted}peak"
         if tariff.billed_peak_kw:
@@ -91,7 +92,8 @@ def billing(tariff: Tariff, horizon: Horizon) -> str:
 
 
 def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
-    before, after, priced = cases.before, cases.after, fleet.shared.tariff is not None
+    before, after = cases.before, cases.after
+    priced = fleet.shared.tariff is not None
     against = f"against {figure(before.peak_kw, 'kW')} uncontrolled"
     found = [Tile(f"{after.label} peak", figure(after.peak_kw, "kW"), against)]
     if priced:
@@ -100,21 +102,20 @@ def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
         note = "in the currency of the tariff"
         if saves_by_falling_short(plan):
             note, tone = "with loads falling short", "warn"
-        found.insert(0, Tile(label, cost_scale(abs(saved)), note, tone))
+        found.insert(0, Tile(label, money(abs(saved)), note, tone))
     if plan.gap is not None:
         bound = plan.cost_lower_bound if priced else plan.peak_lower_bound_kw
         assert bound is not None
         scale = 10 ** (2 if priced else _digits(bound))
         bound = math.floor(bound * scale) / scale  # Rounded down, so that the claim stays true.
-        claim = (
-            f"costs under {cost_scale(bound)}" if priced else f"peaks under {figure(bound, 'kW')}"
-        )
+        claim = f"costs under {money(bound)}" if priced else f"peaks under {figure(bound, 'kW')}"
         within = percent(plan.gap).replace(" ", "\N{NO-BREAK SPACE}")
         found.append(Tile("Proven within", within, f"of the best: no plan {claim}"))
     elif plan.status != "replayed":
         found.append(Tile("Proven within", "no proof", "the agents found no lower bound", "warn"))
-    if central := cases.central:
-        value = cost_scale(central.cost) if priced else figure(central.peak_kw, "kW")
+    central = cases.central
+    if central:
+        value = money(central.cost) if priced else figure(central.peak_kw, "kW")
         knowing = "the future" if plan.status == "replayed" else "every load"
         found.append(Tile(central.label, value, f"for one solver that knows {knowing}"))
     kept = sum(load.shortfall is None for load in plan.loads.values())
@@ -139,8 +140,10 @@ def notices(plan: Plan) -> list[Notice]:
     if plan.missing:
         text = f"{_some(plan.missing)}. No total or proof on this page includes them."
         found.append(Notice("bad", f"{count(len(plan.missing), 'load')} left out:", text))
-    if short := shortfalls(plan):
-        lead = f"{count(len(short), 'load')} fall{'s' * (len(short) == 1)} short:"
+    short = shortfalls(plan)
+    if short:
+        fall = "falls" if len(short) == 1 else "fall"
+        lead = f"{count(len(short), 'load')} {fall} short:"
         found.append(Notice("warn", lead, f"{_some(short)}."))
     return found + [Notice("muted", "Note.", note) for note in plan.notes]
 
@@ -152,15 +155,16 @@ def table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
         ["Peak, kW", *(figure(case.peak_kw) for case in shown)],
         ["Net energy, kWh", *(_signed(case.energy_kwh, 1) for case in shown)],
     ]
-    if (objective := fleet.shared.objective).limited:
+    objective = fleet.shared.objective
+    if objective.limited:
         excesses = (max(objective.excess_kw(case.total_kw), 0) for case in shown)
         rows.append(["Over the limit, kW", *(figure(kw) if kw > 1e-4 else "no" for kw in excesses)])
     if fleet.shared.tariff:
         rows += [
-            ["Energy cost", *(cost_scale(case.energy_cost) for case in shown)],
-            ["Demand charge", *(cost_scale(case.demand_cost) for case in shown)],
-            ["Bill", *(cost_scale(case.cost) for case in shown)],
-            ["Saved", "", *(cost_scale(cases.before.cost - case.cost) for case in shown[1:])],
+            ["Energy cost", *(money(case.energy_cost) for case in shown)],
+            ["Demand charge", *(money(case.demand_cost) for case in shown)],
+            ["Bill", *(money(case.cost) for case in shown)],
+            ["Saved", "", *(money(cases.before.cost - case.cost) for case in shown[1:])],
         ]
     return rows
 

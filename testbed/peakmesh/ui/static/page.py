@@ -20,7 +20,9 @@ def document(title: str, body: str, script: str, data: object = None, polls: boo
     policy = (
         f"default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; "
         f"style-src {_digest(style)}; script-src {_digest(script)}"
-    ) + "; connect-src 'self'" * polls
+    )
+    if polls:
+        policy += "; connect-src 'self'"
     inert = to_json(data).replace("<", "\\u003c")  # No text in it can end its element.
     page = f"""<!doctype html>
 <html lang="en">

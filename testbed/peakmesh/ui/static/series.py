@@ -23,7 +23,8 @@ def packed(values: ArrayLike) -> Json | float | None:
     A constant is one number. What is not finite is a hole in the chart.
     """
     vector = np.asarray(values, float)
-    if not (known := np.isfinite(vector)).any():
+    known = np.isfinite(vector)
+    if not known.any():
         return None
     low, high = float(vector[known].min()), float(vector[known].max())
     if low == high and known.all():

@@ -11,7 +11,7 @@ from peakmesh_coordinator.graphs import Neighbours
 _DEGREE = 4
 
 
-def mend(listed: Mapping[str, Sequence[str]]) -> Neighbours:
+def repair_graph(listed: Mapping[str, Sequence[str]]) -> Neighbours:
     """The keys are the fleet. A link counts if either end lists it.
 
     A name that is listed but is no key has left; a key with no links is new. The result depends
@@ -34,12 +34,13 @@ def mend(listed: Mapping[str, Sequence[str]]) -> Neighbours:
 
 def _remove(graph: nx.Graph, name: str) -> None:
     """Its neighbours pair up, so that none ends with more links than it had."""
-    bereft = sorted(graph[name])
+    unpaired = sorted(graph[name])
     graph.remove_node(name)
-    while bereft:
-        first = bereft.pop()
-        if partner := next((other for other in bereft if other not in graph[first]), None):
-            bereft.remove(partner)
+    while unpaired:
+        first = unpaired.pop()
+        partner = next((other for other in unpaired if other not in graph[first]), None)
+        if partner:
+            unpaired.remove(partner)
             graph.add_edge(first, partner)
 
 
@@ -49,11 +50,15 @@ def _insert(graph: nx.Graph, name: str) -> None:
         graph.add_edges_from([(name, other) for other in graph])
         graph.add_node(name)
         return
-    dice, members, chosen = random.Random(name), list(graph), set[str]()
-    dice.shuffle(members)
+    rng = random.Random(name)
+    members = list(graph)
+    chosen: set[str] = set()
+    rng.shuffle(members)
     for one in members:
-        if one not in chosen and (free := sorted({*graph[one]} - chosen)):
-            graph.remove_edge(one, other := dice.choice(free))
+        free = sorted({*graph[one]} - chosen)
+        if one not in chosen and free:
+            other = rng.choice(free)
+            graph.remove_edge(one, other)
             chosen |= {one, other}
         if len(chosen) == _DEGREE:
             break

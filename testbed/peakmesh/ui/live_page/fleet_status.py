@@ -12,15 +12,15 @@ from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.types import Vector
 
 LOST_S = 6  # Several messages, so that one late on a busy host is no alarm.
-_NEGOTIATIONS = 24
+_NEGOTIATIONS_KEPT = 24
 
 
 @dataclass
-class Agent:
+class ObservedAgent:
     status: Status | None = None
     outlook: Outlook | None = None
     heard_s: float = 0
-    track: SeriesHistory = field(default_factory=SeriesHistory)
+    history: SeriesHistory = field(default_factory=SeriesHistory)
 
     def health(self, now_s: float) -> str:
         if self.status is None:
@@ -29,37 +29,48 @@ class Agent:
         return "lost" if silent else self.status.phase
 
 
-class Board:
+class FleetStatus:
+    """The observer's picture of a fleet: each agent's last status, and its recent power.
+
+    The server calls `receive` for each status message and `update` on a timer, and `view` turns
+    the result into what the page draws. The observer only listens: no agent depends on it, and
+    what it knows of a load is what that load's agent chose to report.
+    """
+
     def __init__(self, names: Iterable[str]) -> None:
-        self.agents = {name: Agent() for name in names}
-        self.rest = SeriesHistory()  # The loads that are in the fleet's plan, but do not report.
+        self.agents = {name: ObservedAgent() for name in names}
+        self.unobserved = SeriesHistory()  # Loads that are in the plan, but do not report.
         self.gaps: dict[int, tuple[tuple[int, float], ...]] = {}  # By run, the latest last.
 
-    def hear(self, name: str, status: Status, now_s: float) -> None:
+    def receive(self, name: str, status: Status, now_s: float) -> None:
         """Raises PeerError, and changes nothing, if the series do not fit together."""
         agent = self.agents[name]
-        if outlook := status.outlook or agent.outlook:
+        outlook = status.outlook or agent.outlook
+        if outlook:
             series = _series(outlook)
             if status.outlook or agent.health(now_s) == "lost":  # Its future was forgotten.
-                agent.track.write(outlook.start_s, outlook.slot_s, series)
-        agent.status, agent.outlook, agent.heard_s = status, outlook, now_s
+                agent.history.write(outlook.start_s, outlook.slot_s, series)
+        agent.status = status
+        agent.outlook = outlook
+        agent.heard_s = now_s
         if status.gaps:
             self.gaps[status.run] = status.gaps
-            self.gaps = dict(list(self.gaps.items())[-_NEGOTIATIONS:])
+            self.gaps = dict(list(self.gaps.items())[-_NEGOTIATIONS_KEPT:])
 
-    def present(self, now_s: float) -> list[Agent]:
+    def present(self, now_s: float) -> list[ObservedAgent]:
         return [a for a in self.agents.values() if a.health(now_s) not in ("lost", "unseen")]
 
-    def settle(self, now_s: float) -> None:
+    def update(self, now_s: float) -> None:
         """Call this a few times in each slot."""
         for agent in self.agents.values():
-            if (status := agent.status) and status.now_s and agent.health(now_s) == "lost":
-                agent.track.forget_after(status.now_s)  # Its setpoints have expired since.
+            status = agent.status
+            if status and status.now_s and agent.health(now_s) == "lost":
+                agent.history.forget_after(status.now_s)  # Its setpoints have expired since.
         outlooks = [agent.outlook for agent in self.present(now_s) if agent.outlook]
         # While a new plan's reports are still coming in, some loads would count twice.
         if len({(o.start_s, o.slot_s, len(o.power_kw)) for o in outlooks}) == 1:
             rest_kw = _unobserved_kw(outlooks)
-            self.rest.write(outlooks[0].start_s, outlooks[0].slot_s, {"power_kw": rest_kw})
+            self.unobserved.write(outlooks[0].start_s, outlooks[0].slot_s, {"power_kw": rest_kw})
 
 
 def _series(outlook: Outlook) -> dict[str, Vector]:

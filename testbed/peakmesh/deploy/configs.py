@@ -13,7 +13,7 @@ from peakmesh.fleet.definition import Fleet
 
 Table = dict[str, Any]
 
-MARK = "# Written by `peakmesh provision`, which overwrites it when run again.\n"
+GENERATED_HEADER = "# Written by `peakmesh provision`, which overwrites it when run again.\n"
 
 
 def config_texts(
@@ -44,7 +44,7 @@ def config_texts(
         tables[PurePath(DEVICES, "fleet.toml")] = _whole_fleet(agents)
         texts[PurePath(BROKER, "mosquitto.conf")] = DEMO_CONFIG
     texts |= {path: _toml(table) for path, table in tables.items()}
-    return {path: MARK + text for path, text in texts.items()}
+    return {path: GENERATED_HEADER + text for path, text in texts.items()}
 
 
 def _agent(
@@ -62,7 +62,8 @@ def _agent(
         table["coordinator"] = endpoints[COORDINATOR]
     if OBSERVER in endpoints and fleet.members[name].placement.observe:
         table["observer"] = endpoints[OBSERVER]
-    if neighbours := fleet.neighbours[name]:
+    neighbours = fleet.neighbours[name]
+    if neighbours:
         table["neighbour"] = [{"name": peer, **endpoints[peer]} for peer in neighbours]
     return table
 
