@@ -35,7 +35,9 @@ class Barrier(Generic[T]):
         return [name for name in self.neighbours if name not in self._current]
 
     def advance(self) -> dict[str, T]:
+        """Ends a complete round, and returns its messages in order of name."""
         done = {name: self._current[name] for name in self.neighbours}
-        self._current, self._early = self._early, {}
+        self._current = self._early
+        self._early = {}
         self.round += 1
         return done

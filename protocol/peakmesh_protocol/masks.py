@@ -16,22 +16,26 @@ _LARGEST = 2.0**34  # Only a lying neighbour can drive a term beyond this.
 
 
 class Masks:
+    """Both ends of a link derive the same mask. The lesser name adds it, the other subtracts."""
+
     def __init__(self, name: str, ours: dict[str, bytes], theirs: dict[str, bytes]) -> None:
         """The secrets that were sent to, and received from, each neighbour."""
         self._added = [ours[peer] + theirs[peer] for peer in theirs if name < peer]
-        self._taken = [theirs[peer] + ours[peer] for peer in theirs if name > peer]
+        self._subtracted = [theirs[peer] + ours[peer] for peer in theirs if name > peer]
 
     def hide(self, label: str, values: Vector) -> Words:
         """Every sum needs a label of its own: a mask that is used twice hides nothing."""
         values = np.fmin(np.fmax(values, -_LARGEST), _LARGEST)
         words = np.rint(values / RESOLUTION).astype(np.int64).view(np.uint64)
-        suffix, size = label.encode(), words.nbytes
+        suffix = label.encode()
+        size = words.nbytes
         for secret in self._added:
             words += np.frombuffer(shake_128(secret + suffix).digest(size), "<u8")
-        for secret in self._taken:
+        for secret in self._subtracted:
             words -= np.frombuffer(shake_128(secret + suffix).digest(size), "<u8")
         return words
 
 
 def reveal(total: Words) -> Vector:
+    """The numbers in a sum of every agent's hidden term."""
     return total.view(np.int64).astype(np.float64) * RESOLUTION

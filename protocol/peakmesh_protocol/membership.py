@@ -16,6 +16,8 @@ class _Peer:
 
 
 class Membership:
+    """A `Node`'s record of its neighbours. It says who has timed out; the node drops them."""
+
     def __init__(self, neighbours: Iterable[str], timeout_s: float, now_s: float) -> None:
         self._timeout_s = timeout_s
         self._peers = {name: _Peer(now_s) for name in sorted(neighbours)}
@@ -29,7 +31,7 @@ class Membership:
     def dropped(self) -> list[str]:
         return [name for name, peer in self._peers.items() if not peer.active]
 
-    def welcome(self, now_s: float) -> dict[str, bool]:
+    def may_return(self, now_s: float) -> dict[str, bool]:
         """The dropped neighbours that may still return, and whether we hear each."""
         return {
             name: now_s - peer.greeted_s < self._timeout_s
@@ -46,7 +48,7 @@ class Membership:
     def greeted(self, name: str, now_s: float) -> None:
         self._peers[name].greeted_s = now_s
 
-    def excuse(self, absent_s: float, now_s: float) -> None:
+    def discount_absence(self, absent_s: float, now_s: float) -> None:
         """We were not listening for this long, so it does not count as their silence."""
         for peer in self._peers.values():
             peer.heard_s = min(peer.heard_s + absent_s, now_s)
@@ -56,15 +58,18 @@ class Membership:
 
     def drop(self, name: str, *, for_good: bool = False) -> None:
         peer = self._peers[name]
-        peer.active, peer.greeted_s = False, -math.inf
+        peer.active = False
+        peer.greeted_s = -math.inf
         if for_good:
             peer.returns = MAX_RETURNS
 
     def admit(self, name: str, now_s: float) -> bool:
+        """Takes a dropped neighbour back. False if it is active, or has returned too often."""
         peer = self._peers[name]
         if peer.active or peer.returns >= MAX_RETURNS:
             return False
-        peer.active, peer.heard_s = True, now_s
+        peer.active = True
+        peer.heard_s = now_s
         peer.returns += 1
         return True
 

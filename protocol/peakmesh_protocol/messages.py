@@ -1,6 +1,10 @@
-"""The wire format. docs/protocol.md describes every field and changes with this file."""
+"""The wire format. docs/protocol.md describes every field and changes with this file.
 
-from typing import Annotated, Literal, TypeAlias, TypeVar
+A field's name is its key on the wire, so it cannot change. Where the rest of the code has another
+word for it, a comment gives that word.
+"""
+
+from typing import Annotated, Final, Literal, TypeAlias, TypeVar
 
 import msgpack
 import numpy as np
@@ -13,26 +17,30 @@ VERSION = 1
 MAX_PARTS = 4  # Sums are started at half a part per round at most, so a backlog drains.
 # The names of the largest fleet, and more vectors of the longest horizon than any message holds.
 MAX_FRAME_BYTES = MAX_LOADS * (MAX_NAME + 2) + 20 * 8 * MAX_SLOTS
-_LARGEST = 1e18  # Keeps every product of numbers from the wire finite.
+MAX_NUMBER = 1e18  # Keeps every product of numbers from the wire finite.
+MAX_COUNT = 2**53  # Exact as a float too.
+MAX_KW = 1e9
+TOKEN_BYTES = 16
 
-Count = Annotated[int, Field(ge=0, le=2**53)]
+Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
 Member = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 Members = Annotated[tuple[Member, ...], Field(max_length=MAX_LOADS)]
-Token = Annotated[bytes, Field(min_length=16, max_length=16)]
-Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
-Penalty = Annotated[float, Field(ge=1 / _LARGEST, le=_LARGEST)]
-Kilowatts = Annotated[float, Field(ge=0, le=1e9)]
+Token = Annotated[bytes, Field(min_length=TOKEN_BYTES, max_length=TOKEN_BYTES)]
+Number = Annotated[float, Field(ge=-MAX_NUMBER, le=MAX_NUMBER)]
+Penalty = Annotated[float, Field(ge=1 / MAX_NUMBER, le=MAX_NUMBER)]
+Kilowatts = Annotated[float, Field(ge=0, le=MAX_KW)]
 Text = Annotated[str, Field(max_length=80)]
 Settings = Annotated[dict[Text, Text], Field(max_length=32)]
 Status = Literal["optimal", "round_limit", "deadline", "limit_unreachable"]
 SumKind = Literal["census", "check", "bound"]
+TOTALS: Final = "census"  # The first sum of an epoch: the members, and the fleet's totals.
 
 
 class Hello(Strict):
     """Sent to a neighbour that has been dropped, so that it can come back."""
 
     kind: Literal["hello"] = "hello"
-    settings: Settings
+    settings: Settings  # The handshake.
     hears_you: bool
 
 
@@ -40,7 +48,7 @@ class Open(Strict):
     """Round 0 of an epoch: the two ends of a link agree on its state."""
 
     kind: Literal["open"] = "open"
-    settings: Settings
+    settings: Settings  # The handshake.
     secret: Token
     penalty: Penalty
     updates: Count
@@ -64,11 +72,11 @@ class Part(Strict):
 class Broadcast(Strict):
     """What the root has learnt from the sums, on its way down the tree."""
 
-    judged: Count
-    keep: Annotated[tuple[Count, ...], Field(max_length=2)]
+    judged: Count  # The latest round whose check the root has seen.
+    keep: Annotated[tuple[Count, ...], Field(max_length=2)]  # Of those, the adoptable rounds.
     members: Annotated[int, Field(ge=1, le=MAX_LOADS)]
-    scale_kw: Annotated[float, Field(ge=1e-6, le=1e9)] | None
-    thrift: Annotated[float, Field(ge=0, le=10)]
+    scale_kw: Annotated[float, Field(ge=1e-6, le=MAX_KW)] | None
+    thrift: Annotated[float, Field(ge=0, le=10)]  # The energy weight.
     margin_kw: Kilowatts
     least_excess: bool
     billed_kw: Kilowatts = 0
@@ -79,13 +87,13 @@ class Update(Strict):
     """One round's message over one link."""
 
     kind: Literal["update"] = "update"
-    round: Annotated[int, Field(ge=1, le=2**53)]
+    round: Annotated[int, Field(ge=1, le=MAX_COUNT)]
     multipliers: bytes
     penalty: Penalty
     root: Member
     parent: Member | None
     parts: Annotated[tuple[Part, ...], Field(max_length=MAX_PARTS)] = ()
-    steer: Broadcast | None = None
+    steer: Broadcast | None = None  # The broadcast, to children only.
 
 
 class Decision(Strict):
@@ -127,6 +135,8 @@ Body: TypeAlias = Hello | Open | Update | Adopt | Close
 
 
 class Message(Strict):
+    """The envelope of every body. `boot` is new each time that the sender starts."""
+
     v: int = VERSION
     sender: Member
     run: Count
@@ -151,7 +161,8 @@ def decode(frame: bytes, model: type[Model]) -> Model:
         fields = msgpack.unpackb(frame, use_list=False)
     except (ValueError, TypeError):
         raise PeerError("malformed", "a frame that is not msgpack") from None
-    if not isinstance(fields, dict) or type(version := fields.get("v")) is not int:
+    version = fields.get("v") if isinstance(fields, dict) else None
+    if type(version) is not int:
         raise PeerError("malformed", "a frame with no version")
     if version != VERSION:
         raise PeerError(
@@ -170,9 +181,10 @@ def pack(values: Vector) -> bytes:
 
 
 def unpack(data: bytes, count: int, what: str) -> Vector:
+    """Raises PeerError, which names `what`, unless these are `count` finite numbers."""
     if len(data) != 8 * count:
         raise PeerError("malformed", f"{what} has {len(data)} bytes, not {8 * count}")
     values = np.frombuffer(data, "<f8")
-    if not np.abs(values).max(initial=0) <= _LARGEST:
+    if not np.abs(values).max(initial=0) <= MAX_NUMBER:
         raise PeerError("non-finite", f"{what} holds a value that is not finite, or absurd")
     return values

@@ -10,7 +10,7 @@ from peakmesh_protocol.messages import Decision, Open, Update
 class Work(Protocol):
     """What the rounds are for. Neighbours always come in order of name."""
 
-    settings: dict[str, str]
+    handshake: dict[str, str]  # The settings that a neighbour must share exactly.
 
     def open(self, neighbours: list[str], dropped: list[str]) -> Mapping[str, Open]:
         """Begin an epoch."""
@@ -18,15 +18,17 @@ class Work(Protocol):
     def check(self, body: Open | Update) -> None:
         """Raise PeerError if the numbers in it cannot be right."""
 
-    def start(self, opens: dict[str, Open], now_s: float) -> Mapping[str, Update] | Decision: ...
+    def start(self, opens: dict[str, Open], now_s: float) -> Mapping[str, Update] | Decision:
+        """Run the first round, given every neighbour's `Open`."""
 
-    def step(self, updates: dict[str, Update], now_s: float) -> Mapping[str, Update] | Decision: ...
+    def step(self, updates: dict[str, Update], now_s: float) -> Mapping[str, Update] | Decision:
+        """Run the next round, given every neighbour's update of the last."""
 
     def adopt(self, decision: Decision) -> tuple[str | None, list[str]]:
         """Make it our plan, or raise PeerError. Returns our parent and children in the tree."""
 
 
-def compare(ours: dict[str, str], theirs: dict[str, str]) -> None:
+def compare_handshakes(ours: dict[str, str], theirs: dict[str, str]) -> None:
     """Raises PeerError, with each difference, unless the settings are the same."""
     if theirs != ours:
         differences = "; ".join(

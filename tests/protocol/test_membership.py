@@ -14,16 +14,16 @@ def test_silence_is_counted_from_the_last_sign_of_life():
 def test_our_own_absence_is_not_their_silence():
     membership = pair()
     membership.heard("ev", 100)
-    membership.excuse(98, now_s=100)
+    membership.discount_absence(98, now_s=100)
     assert [membership.silent(now_s) for now_s in (107, 108, 110)] == [[], ["oven"], ["ev", "oven"]]
 
 
 def test_a_dropped_neighbour_counts_as_heard_only_while_it_keeps_greeting():
     membership = pair()
     membership.drop("ev")
-    assert membership.welcome(10) == {"ev": False}
+    assert membership.may_return(10) == {"ev": False}
     membership.greeted("ev", 11)
-    assert [membership.welcome(12), membership.welcome(21)] == [{"ev": True}, {"ev": False}]
+    assert [membership.may_return(12), membership.may_return(21)] == [{"ev": True}, {"ev": False}]
 
 
 def test_a_flapping_neighbour_comes_back_only_so_often():
@@ -32,7 +32,7 @@ def test_a_flapping_neighbour_comes_back_only_so_often():
         membership.drop("ev")
         admitted.append(membership.admit("ev", 0))
     assert admitted == [True] * MAX_RETURNS + [False]
-    assert (membership.active(), membership.welcome(0)) == (["oven"], {})
+    assert (membership.active(), membership.may_return(0)) == (["oven"], {})
 
 
 def test_a_new_neighbour_is_not_waited_for_and_a_removed_one_is_a_stranger():

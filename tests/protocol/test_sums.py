@@ -33,8 +33,8 @@ def run_rounds(graph, trees, rounds):
             n: update(t.root, t.parent, t.parts() if t.parent else ()) for n, t in trees.items()
         }
         for name, tree in trees.items():
-            tree.hear({peer: said[peer] for peer in sorted(graph[name])})
-            totals += [(name, total) for total in ([] if tree.parent else tree.totals())]
+            tree.receive({peer: said[peer] for peer in sorted(graph[name])})
+            totals += [(name, total) for total in ([] if tree.parent else tree.completed_sums())]
     return totals
 
 
@@ -105,7 +105,7 @@ def test_a_backlog_of_sums_drains_oldest_first():
 
 def test_a_parent_cannot_have_one_mask_used_twice():
     leaf = trees_of(nx.path_graph("ab"))["b"]
-    leaf.hear({"a": update("a", None)})
+    leaf.receive({"a": update("a", None)})
     leaf.confirm()
     leaf.contribute("bound", 4, np.ones(1))
     assert len(leaf.parts()) == 1
@@ -119,7 +119,9 @@ def test_a_parent_cannot_have_one_mask_used_twice():
 def test_a_part_that_does_not_fit_is_ignored(parent, number, size):
     root = trees_of(nx.path_graph("ab"))["a"]
     root.contribute("check", 4, np.ones(1))
-    root.hear({"b": update("a", "a")})
+    root.receive({"b": update("a", "a")})
     root.confirm()
-    root.hear({"b": update("a", parent, (Part(kind="check", round=number, values=bytes(size)),))})
-    assert root.totals() == []
+    root.receive(
+        {"b": update("a", parent, (Part(kind="check", round=number, values=bytes(size)),))}
+    )
+    assert root.completed_sums() == []

@@ -1,15 +1,23 @@
-"""Dual consensus ADMM. docs/methods.md derives it and explains the constants."""
+"""Dual consensus ADMM. docs/methods.md gives its steps and explains the constants."""
 
 import numpy as np
 
+from peakmesh_agent.config.solver import Solver
+from peakmesh_agent.loads.base import Model
 from peakmesh_agent.methods.base import LinkState, Method
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 RELAXATION = 1.6  # α
 PENALTY = 0.03  # c per slot and kW, on a graph of degree 4.
-MEMORY = 12  # The offer averages about the last 1/MEMORY of the rounds.
-RIGID = 0.3  # A load that cannot move has this much of the penalty, or it only adds inertia.
+AVERAGING = 12  # `x_average` covers about the last 1/AVERAGING of the rounds.
+FIXED_LOAD_SHARE = 0.3  # Of the penalty, for a load that cannot move: it only adds inertia.
+
+# What `Admm._links` holds for each link: (t, m), which are its state, and then μ and μⱼ.
+_STATE = slice(0, 2)
+_OUR_MULTIPLIERS = 2
+_THEIR_MULTIPLIERS = 3
+_VECTORS_PER_LINK = 4
 
 
 class Admm(Method):
@@ -22,66 +30,82 @@ class Admm(Method):
 
     breaks_ties = True
 
-    def _fresh_planes(self) -> Vector:
+    def __init__(self, model: Model, objective: Objective, settings: Solver) -> None:
+        super().__init__(model, objective, settings)
+        self._base_penalty = 1.0  # Before the degree is allowed for.
+        # Both steps are linear in (t, m, μ, μⱼ), so each is one product for all links at once.
+        self._links = np.zeros((0, _VECTORS_PER_LINK, self.multipliers.size))
+        self._z_coefficients = np.zeros(0)
+        self._update_matrices = np.zeros(0)
+        self._penalty_sum = 0.0  # w
+        # Our penalty and the neighbours', as those three were last worked out from.
+        self._penalties: tuple[float, list[float]] = (self.penalty, [])
+
+    def _fresh_link_state(self) -> Vector:
         return np.array([np.zeros_like(self.multipliers), self.multipliers])
 
     def rescale(self, scale_kw: float, degree: int) -> None:
+        self._base_penalty = PENALTY * len(self._program.base_kw) * scale_kw
+        share = 1 if self._program.size else FIXED_LOAD_SHARE
         # Divided by the degree, or a hub could hardly move.
-        self._unit = PENALTY * len(self._program.base_kw) * scale_kw
-        self.penalty = 2 * self._unit / max(degree, 1) * (1 if self._program.size else RIGID)
+        self.penalty = 2 * self._base_penalty / max(degree, 1) * share
 
     def links(self) -> list[LinkState]:
-        self._planes = self._links[:, :2].reshape(self._planes.shape)
+        self._link_state = self._links[:, _STATE].reshape(self._link_state.shape)
         return super().links()
 
     def connect(self, links: list[LinkState], penalties: list[float]) -> None:
         super().connect(links, penalties)
-        # Per link (t, m, μ, μⱼ), so that one product moves every link.
-        self._links = np.zeros((len(links), 4, self.multipliers.size))
-        self._links[:, :2] = self._planes.reshape(len(links), 2, self.multipliers.size)
-        self._weigh(penalties)
+        self._links = np.zeros((len(links), _VECTORS_PER_LINK, self.multipliers.size))
+        state = self._links[:, _STATE]
+        state[:] = self._link_state.reshape(state.shape)
+        self._set_coefficients(penalties)
 
     def solve(self, objective: Objective) -> None:
         if not len(self._links):  # With nobody to agree with, the local problem is the whole.
-            self._solve_exactly(objective, objective.penalty_per_kw, self._spare(objective))
-            self.estimate = self.multipliers
+            self._solve_exactly(objective, objective.penalty_per_kw, self._rhs_kw(objective))
+            self.multiplier_estimate = self.multipliers
             return
-        penalty_sum, pull = (
-            self._penalty_sum,
-            self._pull.dot(self._links.reshape(len(self._pull), -1)),
-        )
-        rhs_kw = self._spare(objective) - pull.reshape(objective.weight.shape)
-        self._rounds += 1
-        self.influence = penalty_sum / self._unit
-        if self._program.size and (
-            solved := self.solver.solve(
-                objective.price, objective.penalty_per_kw, rhs_kw, penalty_sum
-            )
-        ):
-            self.x, multipliers = solved
-            self.estimate = self.multipliers = objective.trimmed(multipliers)
-            # Iterates circle the optimum; their average is feasible too, and much nearer.
-            self.offer = self.offer + min(1, MEMORY / self._rounds) * (self.x - self.offer)
-            return
-        if self._program.size:  # No solver could help, so we stay as we are.
-            rhs_kw = rhs_kw - objective.weight * (
-                self._program.power_kw(self.x) - self._program.base_kw
-            )
-        self.estimate = self.multipliers = objective.multipliers(rhs_kw / -penalty_sum)
+        z = self._z_coefficients.dot(self._links.reshape(len(self._z_coefficients), -1))
+        rhs_kw = self._rhs_kw(objective) - z.reshape(objective.weight.shape)
+        self._solves += 1
+        self.estimate_weight = self._penalty_sum / self._base_penalty
+        if self._program.size:
+            self.multipliers = self._move_x(objective, rhs_kw)
+        else:  # With no x to choose, the local problem is a projection.
+            self.multipliers = objective.project(rhs_kw / -self._penalty_sum)
+        self.multiplier_estimate = self.multipliers
 
     def update(self, theirs: Vector, penalties: list[float]) -> None:
         links = self._links
-        links[:, 2], links[:, 3] = self.multipliers.ravel(), theirs.reshape(len(links), -1)
-        links[:, :2] = self._step @ links
-        self._moves += 1
+        links[:, _OUR_MULTIPLIERS] = self.multipliers.ravel()
+        links[:, _THEIR_MULTIPLIERS] = theirs.reshape(len(links), -1)
+        links[:, _STATE] = self._update_matrices @ links
+        self._new_updates += 1
         if (self.penalty, penalties) != self._penalties:
-            self._weigh(penalties)
+            self._set_coefficients(penalties)
 
-    def _weigh(self, penalties: list[float]) -> None:
-        self._penalties = self.penalty, penalties
-        c, a = [self.penalty + theirs for theirs in penalties], RELAXATION
-        self._penalty_sum = 2 * sum(c)
-        self._pull = np.array([(-1, 2 * each, 0, 0) for each in c]).ravel()
-        self._step = np.array(
-            [((1, 0, a * each, -a * each), (0, 1 - a, a / 2, a / 2)) for each in c]
+    def _move_x(self, objective: Objective, rhs_kw: Vector) -> Vector:
+        """Solves the local problem, and returns its multipliers."""
+        step = self.solver.solve(
+            objective.price, objective.penalty_per_kw, rhs_kw, self._penalty_sum
         )
+        if step is None:  # No solver could help, so x stays, as if the load were fixed there.
+            flexible_kw = self._program.power_kw(self.x) - self._program.base_kw
+            return objective.project((rhs_kw - objective.weight * flexible_kw) / -self._penalty_sum)
+        self.x, multipliers = step
+        # Iterates circle the optimum; their average is feasible too, and much nearer.
+        weight = min(1, AVERAGING / self._solves)
+        self.x_average = self.x_average + weight * (self.x - self.x_average)
+        return objective.trimmed(multipliers)
+
+    def _set_coefficients(self, penalties: list[float]) -> None:
+        """Writes the class's equations as coefficients of each link's (t, m, μ, μⱼ)."""
+        self._penalties = (self.penalty, penalties)
+        link_penalties = [self.penalty + theirs for theirs in penalties]
+        self._penalty_sum = 2 * sum(link_penalties)
+        self._z_coefficients = np.array([(-1, 2 * c, 0, 0) for c in link_penalties]).ravel()
+        alpha = RELAXATION
+        midpoint_row = (0, 1 - alpha, alpha / 2, alpha / 2)
+        transfer_rows = [(1, 0, alpha * c, -alpha * c) for c in link_penalties]
+        self._update_matrices = np.array([(row, midpoint_row) for row in transfer_rows])

@@ -7,7 +7,7 @@ from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 _LIMIT_PENALTY = 3.0  # A subgradient step grows with the multipliers, so keep them modest.
-_MEMORY = 4
+_AVERAGING = 4  # The estimate of μ covers about the last 1/_AVERAGING of the rounds.
 
 
 class Ddpm(Method):
@@ -19,20 +19,20 @@ class Ddpm(Method):
     Both ends of a link can compute both of its λ, so gathering λⱼᵢ needs no message of its own.
     """
 
-    def _fresh_planes(self) -> Vector:
+    def _fresh_link_state(self) -> Vector:
         return np.zeros((1, *self.multipliers.shape))
 
     def solve(self, objective: Objective) -> None:
-        rhs_kw = self._spare(objective) - self._planes[:, 0].sum(axis=0)
+        rhs_kw = self._rhs_kw(objective) - self._link_state[:, 0].sum(axis=0)
         self._solve_exactly(objective, objective.penalty_per_kw.clip(0, _LIMIT_PENALTY), rhs_kw)
-        self._rounds += 1
+        self._solves += 1
         # A single round's μ jumps between vertices, which makes for a poor lower bound.
-        step = min(1, _MEMORY / self._rounds)
-        self.estimate = self.estimate + step * (self.multipliers - self.estimate)
+        weight = min(1, _AVERAGING / self._solves)
+        change = self.multipliers - self.multiplier_estimate
+        self.multiplier_estimate = self.multiplier_estimate + weight * change
 
     def update(self, theirs: Vector, penalties: list[float]) -> None:
-        self._moves += 1
-        step = (
-            self._settings.step_scale * (self._updates + self._moves) ** -self._settings.step_decay
-        )
-        self._planes[:, 0] -= 2 * step[:, None, None] * (self.multipliers - theirs)
+        self._new_updates += 1
+        updates = self._earlier_updates + self._new_updates  # t
+        step = self._settings.step_scale * updates**-self._settings.step_decay  # γ(t)
+        self._link_state[:, 0] -= 2 * step[:, None, None] * (self.multipliers - theirs)

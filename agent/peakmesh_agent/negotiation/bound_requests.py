@@ -4,60 +4,88 @@ import math
 
 import numpy as np
 
-from peakmesh_agent.negotiation.proof import THRIFT, Bound, Proof
+from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Bound, Proof
+from peakmesh_agent.negotiation.sums import BoundSum
+from peakmesh_agent.problem.objective import LIMIT_ROW, PEAK_ROW
 from peakmesh_protocol.masks import RESOLUTION
 from peakmesh_protocol.types import Vector
 
-_LONGEST_PAUSE = 3  # Checks between two bounds.
+_LONGEST_PAUSE = 3  # Checks between two requests.
+_OBJECTIVE_EVERY = 4  # While ties are broken, one request in this many bounds the objective too.
+_STALL_DIVISOR = 20  # A bound has stalled if it rose by less than the allowed gap over this.
+_TINY_PRICE = 1e-12  # Keeps a divisor above 0.
 
 
 class BoundRequests:
-    """A bound costs more than a round, so it is seldom asked for while it cannot end the run."""
+    """Any multipliers give a lower bound: a constant, plus each load's least cost at their prices.
+
+    The monitor calls `ask` for each broadcast, and `answer` when the sum of those costs comes back.
+    A bound costs more than a round, so it is seldom asked for while it cannot end the run.
+    """
 
     def __init__(self, members: int) -> None:
-        self.pending: dict[int, dict[Bound, float]] = {}  # Each bound's constant term.
-        self._members, self._value = members, -math.inf
-        self._skipped = self._asked = self._pause = 0
+        # By round, the constant term of each bound that was asked for, in the order of its prices.
+        self.pending: dict[int, dict[Bound, float]] = {}
+        self._members = members
+        self._last_value = -math.inf
+        self._requests = 0
+        self._skipped = 0  # Checks since the last request.
+        self._pause = 0  # Checks to skip. It grows while the bound stalls.
 
-    def ask(self, proof: Proof, multipliers: Vector, label: int, last: bool) -> list[Vector]:
-        """Prices for every agent to find its cheapest schedule under."""
-        before, self._value = self._value, proof.tied_value(proof.choice)
-        falling = before - self._value > proof.allowed(proof.choice)
-        if self._skipped < (_LONGEST_PAUSE if falling else self._pause) and not last:
+    def ask(self, proof: Proof, multipliers: Vector, round_number: int, last: bool) -> list[Vector]:
+        """Prices for every agent to find its cheapest schedule under; none, to skip this check."""
+        value = proof.tie_broken_value(proof.preferred)
+        still_falling = self._last_value - value > proof.allowed_gap(proof.preferred)
+        self._last_value = value
+        pause = _LONGEST_PAUSE if still_falling else self._pause
+        if self._skipped < pause and not last:
             self._skipped += 1
             return []
-        self._skipped, self._asked = 0, self._asked + 1
-        if self._pause and self._asked % 2 and not (proof.thrifty or proof.best.excess_kw or last):
-            multipliers = _sharpened(multipliers, proof)
-        prices, constant = proof.objective.bound_terms(multipliers)
-        bounds: dict[Bound, tuple[Vector, float]] = {"goal": (prices, constant)}
-        if proof.best.excess_kw and (price := multipliers[1].sum()) > 0:
-            direction = multipliers[1] / price
-            bounds["excess"] = direction, -float(direction @ proof.objective.allowance[1])
-        elif proof.thrifty:
-            bounds["thrifty"] = prices + THRIFT / len(prices), constant
-            if self._asked % 4 != 1 and not last:  # For now it only shows progress.
-                del bounds["goal"]
-        self.pending[label] = {bound: constant for bound, (_, constant) in bounds.items()}
+        self._skipped = 0
+        self._requests += 1
+        bounds = self._bounds(proof, multipliers, last)
+        self.pending[round_number] = {bound: constant for bound, (_, constant) in bounds.items()}
         return [prices for prices, _ in bounds.values()]
 
-    def answer(self, proof: Proof, label: int, values: Vector) -> None:
-        constants, (failures, *sums) = self.pending.pop(label, {}), values.tolist()
-        if failures:
+    def answer(self, proof: Proof, round_number: int, answer: BoundSum) -> None:
+        constants = self.pending.pop(round_number, {})
+        if answer.failures:
             return
-        awaited: Bound = "thrifty" if proof.thrifty else "goal"
-        gains = {
-            bound: proof.raise_bound(bound, constant + total - self._members * RESOLUTION)
-            for (bound, constant), total in zip(constants.items(), sums, strict=False)
-        }
+        awaited: Bound = "with_energy" if proof.breaking_ties else "objective"
+        rounding = self._members * RESOLUTION  # The most that fixed point can have added.
+        gains: dict[Bound, float] = {}
+        for (bound, constant), cost in zip(constants.items(), answer.least_costs, strict=False):
+            gains[bound] = proof.raise_bound(bound, constant + cost - rounding)
         gain = max(gains.get(awaited, math.inf), gains.get("excess", 0))
-        stalled = gain <= proof.allowed(proof.choice) / 20
+        stalled = gain <= proof.allowed_gap(proof.preferred) / _STALL_DIVISOR
         self._pause = min(self._pause + 1, _LONGEST_PAUSE) if stalled else 0
 
+    def _bounds(
+        self, proof: Proof, multipliers: Vector, last: bool
+    ) -> dict[Bound, tuple[Vector, float]]:
+        """The prices and the constant term of each bound that is worth having now."""
+        over_limit = bool(proof.best.excess_kw)
+        try_peak_only = self._pause > 0 and self._requests % 2 == 1
+        if try_peak_only and not (proof.breaking_ties or over_limit or last):
+            multipliers = _at_peak_only(multipliers, proof)
+        prices, constant = proof.objective.bound_terms(multipliers)
+        bounds: dict[Bound, tuple[Vector, float]] = {"objective": (prices, constant)}
+        limit_price = multipliers[LIMIT_ROW].sum() if over_limit else 0
+        if limit_price > 0:
+            direction = multipliers[LIMIT_ROW] / limit_price
+            bounds["excess"] = (direction, -float(direction @ proof.objective.limit_kw))
+        elif proof.breaking_ties:
+            bounds["with_energy"] = (prices + TIE_BREAK_WEIGHT / len(prices), constant)
+            if self._requests % _OBJECTIVE_EVERY != 1 and not last:
+                del bounds["objective"]  # For now it only shows progress.
+        return bounds
 
-def _sharpened(multipliers: Vector, proof: Proof) -> Vector:
+
+def _at_peak_only(multipliers: Vector, proof: Proof) -> Vector:
     """Only slots at the peak have a price in the end, but it drains slowly from those near it."""
-    demand = proof.objective.weight[0] * proof.best.total_kw
+    demand = proof.objective.weight[PEAK_ROW] * proof.best.total_kw
     at_peak = demand >= demand.max() - proof.tolerance * max(abs(demand.max()), 1)
-    kept = (multipliers[0] + 1e-12) * at_peak
-    return np.vstack([kept * (multipliers[0].sum() / kept.sum()), multipliers[1:]])
+    kept = (multipliers[PEAK_ROW] + _TINY_PRICE) * at_peak
+    moved: Vector = np.copy(multipliers)
+    moved[PEAK_ROW] = kept * (multipliers[PEAK_ROW].sum() / kept.sum())
+    return moved

@@ -59,5 +59,5 @@ def plan_of(decision: Decision, shared: SharedSettings, name: str, schedule: Sch
             update["uncontrolled_cost"] = decision.uncontrolled_cost
         excess_kw = update["limit_excess_kw"]
         if excess_kw and decision.status == "limit_unreachable":
-            update["lowest_limit_kw"] = float(objective.allowance[1].max()) + excess_kw
+            update["lowest_limit_kw"] = float(objective.limit_kw.max()) + excess_kw
     return plan.model_copy(update=update)

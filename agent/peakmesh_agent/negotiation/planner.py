@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,27 +10,56 @@ from peakmesh_agent.loads.base import Model
 from peakmesh_agent.methods.admm import Admm
 from peakmesh_agent.methods.base import LinkState, Method
 from peakmesh_agent.methods.ddpm import Ddpm
-from peakmesh_agent.negotiation.convergence import ConvergenceMonitor, Progress, first_thrift
-from peakmesh_agent.negotiation.fleet_totals import FleetTotals
+from peakmesh_agent.negotiation.contribution import Contribution
+from peakmesh_agent.negotiation.convergence import ConvergenceMonitor, Progress
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
+from peakmesh_agent.negotiation.local_objective import LocalObjective
 from peakmesh_agent.negotiation.outcome import plan_of
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.negotiation.tuning import first_energy_weight
+from peakmesh_agent.negotiation.validation import check_update
 from peakmesh_agent.negotiation.warm_start import WarmStart
-from peakmesh_agent.solvers.choice import Cheapest
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.masks import Masks
-from peakmesh_protocol.messages import Broadcast, Decision, Open, Update, pack, unpack
+from peakmesh_protocol.messages import (
+    MAX_COUNT,
+    TOKEN_BYTES,
+    TOTALS,
+    Broadcast,
+    Decision,
+    Open,
+    Update,
+    pack,
+    unpack,
+)
 from peakmesh_protocol.node import Node
 from peakmesh_protocol.tree import Tree
 from peakmesh_protocol.types import Vector
 
 METHODS: dict[str, type[Method]] = {"admm": Admm, "ddpm": Ddpm}
-CHECK_EVERY = 4
+CHECK_EVERY = 4  # Rounds from one fleet-wide sum of the schedules to the next.
+_MOST_LINK_UPDATES = 2**40  # Whatever a neighbour claims, counting on must stay a valid count.
+_NO_VALUES = np.zeros(0)  # A sum of these shows only who takes part, and how far all have come.
 
 
 class Planner:
-    """The `Work` of a protocol `Node`."""
+    """Negotiates one plan for one load. It is the `Work` that a protocol `Node` carries.
+
+    The agent's runtime, or the simulator, makes a planner for each plan, calls `node`, and drives
+    that node until `plan` is final. The node looks after delivery and faults, and calls:
+
+    1. `open` when an epoch begins: at first, and whenever an agent is lost or returns.
+    2. `check` on each message that arrives.
+    3. `start` when every neighbour's `Open` is in, and then `step` when all their updates of a
+       round are. Each runs one round of the `Method` and returns the messages to send.
+    4. `adopt` with the decision which round's schedules are the plan.
+
+    The same messages carry sums up a spanning `Tree`, and broadcasts down it. The planner at the
+    tree's root passes the sums to a `ConvergenceMonitor`, which makes the broadcasts and the
+    decision. Since that comes some rounds late, every planner keeps its x of each checked round
+    until a broadcast rules the round out.
+    """
 
     def __init__(
         self,
@@ -42,21 +70,33 @@ class Planner:
         warm_start: WarmStart | None = None,
         live_inputs: LiveInputs | None = None,
     ) -> None:
-        self.settings = shared.handshake
+        self.handshake = shared.handshake
         self.method = METHODS[shared.solver.method](model, shared.objective, shared.solver)
         self.plan: Plan | None = None
         self.decision: Decision | None = None
         self.on_round: Callable[[Planner], None] | None = None
         self.on_progress: Callable[[Progress], None] | None = None  # Called at the root only.
         self.rounds = 0  # Over all epochs.
-        self._name, self._model, self._shared = name, model, shared
+        self._name = name
+        self._model = model
+        self._shared = shared
         self._warm_start = warm_start or WarmStart()
         self._live_inputs = live_inputs or LiveInputs(0 * shared.objective.price)
         self._proving = shared.solver.stop == "gap"
-        self._may_burn = bool(shared.objective.price.min() < 0)
-        self._cheapest = Cheapest(model.program)
-        self._connected: list[str] = []
-        self._orders: object = None
+        self._first_energy_weight = first_energy_weight(shared, self.method.breaks_ties)
+        self._objective = LocalObjective(shared, self._live_inputs.price)
+        self._contribution = Contribution(model, shared.objective.price, self._live_inputs)
+        self._deadline_at_s = math.inf
+
+        # The state of one epoch, which `open` and `start` set anew.
+        self._round = 0
+        self._neighbours: list[str] = []
+        self._dropped: list[str] = []
+        self._proposed_links: dict[str, LinkState] = {}
+        self._secrets: dict[str, bytes] = {}
+        self._x_by_round: dict[int, Vector] = {}  # The checked rounds that may still be adopted.
+        self._tree = Tree(name, [], Masks(name, {}, {}))
+        self._monitor: ConvergenceMonitor | None = None
 
     def node(
         self, neighbours: Iterable[str], now_s: float, run: int = 0, adopted: bytes | None = None
@@ -76,193 +116,184 @@ class Planner:
         )
 
     def warm_start(self) -> WarmStart:
-        self._warm_start.links.update(zip(self._connected, self.method.links(), strict=True))
+        self._warm_start.links.update(zip(self._neighbours, self.method.links(), strict=True))
         return self._warm_start
 
     def trace(self) -> tuple[Vector, float | None]:
-        """The latest round's power and ρ. For a testbed's eyes: it never goes to a neighbour."""
-        return self._model.schedule(self.method.offer).power_kw, self.method.rho
+        """The latest round's power and ρ. Only a testbed sees them, never a neighbour."""
+        return self._model.schedule(self.method.x_average).power_kw, self.method.rho
 
     def open(self, neighbours: list[str], dropped: list[str]) -> dict[str, Open]:
-        kept, fresh = self.warm_start().links, self.method.fresh_link
-        self._connected = []
+        kept = self.warm_start().links
         self.method.connect([], [])
         self.method.rescale(self._warm_start.scale_kw, len(neighbours))
-        self._dropped, self._round = dropped, 0
-        self._offers: dict[int, Vector] = {}
-        self._links = {
-            name: link
-            if (link := kept.get(name)) and link.planes.shape == fresh.planes.shape
-            else fresh
-            for name in neighbours
-        }
-        self._secrets = {name: os.urandom(16) for name in neighbours}
+        self._round = 0
+        self._neighbours = []
+        self._dropped = dropped
+        self._x_by_round = {}
+        self._proposed_links = {name: self._usable_link(kept.get(name)) for name in neighbours}
+        self._secrets = {name: os.urandom(TOKEN_BYTES) for name in neighbours}
         return {
             name: Open(
-                settings=self.settings,
+                settings=self.handshake,
                 secret=self._secrets[name],
                 penalty=self.method.penalty,
                 updates=link.updates,
-                state=pack(link.planes),
+                state=pack(link.values),
             )
-            for name, link in self._links.items()
+            for name, link in self._proposed_links.items()
         }
 
     def check(self, body: Open | Update) -> None:
-        objective = self._shared.objective
         if isinstance(body, Open):
-            unpack(body.state, self.method.fresh_link.planes.size, "the link's state")
-            return
-        if not objective.admits(body.multipliers):
-            unpack(body.multipliers, objective.weight.size, "the multipliers")
-            raise PeerError("off-simplex", "multipliers that are negative or add up wrongly")
-        if (steer := body.steer) is not None:
-            for prices in steer.prices:
-                unpack(prices, len(objective.price), "the prices")
-            if steer.least_excess and not objective.limited:
-                raise PeerError("malformed", "it steers by a site limit, and there is none")
+            unpack(body.state, self.method.fresh_link.values.size, "the link's state")
+        else:
+            check_update(body, self._shared.objective)
 
     def start(self, opens: dict[str, Open], now_s: float) -> dict[str, Update] | Decision:
-        self._connected = list(opens)
+        self._neighbours = list(opens)
         self.method.connect(
-            [self._agree(name, theirs) for name, theirs in opens.items()],
+            [self._agreed_link(name, theirs) for name, theirs in opens.items()],
             [theirs.penalty for theirs in opens.values()],
         )
-        secrets = {name: theirs.secret for name, theirs in opens.items()}
-        self._tree = Tree(self._name, self._connected, Masks(self._name, self._secrets, secrets))
-        self._monitor: ConvergenceMonitor | None = None
-        self._links = {}
-        self._thrift = first_thrift(self._shared, self.method.breaks_ties)
+        self._proposed_links = {}
+        their_secrets = {name: theirs.secret for name, theirs in opens.items()}
+        masks = Masks(self._name, self._secrets, their_secrets)
+        self._tree = Tree(self._name, self._neighbours, masks)
+        self._monitor = None
+        # A guess, until the first broadcast says how many take part.
         members = max(len(self._shared.roster), len(opens) + 1) if opens else 1
-        self._aim(members, self._thrift, self._live_inputs.billed_kw)
-        census = np.zeros(0)
-        if self._proving:
-            census = FleetTotals.entry(
-                self._model, self._live_inputs.is_meter, self._live_inputs.billed_kw
-            )
-        self._tree.contribute("census", 0, census)
+        self._objective.adjust(
+            members=members,
+            energy_weight=self._first_energy_weight,
+            billed_kw=self._live_inputs.billed_kw,
+        )
+        term = self._contribution.totals().to_vector() if self._proving else _NO_VALUES
+        self._tree.contribute(TOTALS, 0, term)
         return self._run_round(None, now_s)
 
     def step(self, updates: dict[str, Update], now_s: float) -> dict[str, Update] | Decision:
         if updates and self._round <= self._shared.solver.max_rounds:
-            theirs = np.frombuffer(b"".join([u.multipliers for u in updates.values()]), "<f8")
+            packed = b"".join([update.multipliers for update in updates.values()])
+            shape = (len(updates), *self.method.multipliers.shape)
             self.method.update(
-                theirs.reshape(len(updates), *self._aimed.weight.shape),
+                np.frombuffer(packed, "<f8").reshape(shape),
                 [update.penalty for update in updates.values()],
             )
-        self._tree.hear(updates)
+        self._tree.receive(updates)
         parent = self._tree.parent
-        return self._run_round(updates[parent].steer if parent else None, now_s)
+        broadcast = updates[parent].steer if parent else None
+        return self._run_round(broadcast, now_s)
 
     def adopt(self, decision: Decision) -> tuple[str | None, list[str]]:
-        if decision.round not in self._offers:
+        if decision.round not in self._x_by_round:
             raise PeerError("stale", f"a decision for round {decision.round}, which we do not hold")
-        schedule = self._model.schedule(self._offers[decision.round])
+        schedule = self._model.schedule(self._x_by_round[decision.round])
         self.plan = plan_of(decision, self._shared, self._name, schedule)
         self.decision = decision
         return self._tree.parent, self._tree.children
 
-    def _agree(self, name: str, theirs: Open) -> LinkState:
+    def _usable_link(self, kept: LinkState | None) -> LinkState:
+        fresh = self.method.fresh_link
+        return kept if kept and kept.values.shape == fresh.values.shape else fresh
+
+    def _agreed_link(self, name: str, theirs: Open) -> LinkState:
         """After a fault the ends may differ: the later state wins, or else the lesser name's."""
-        ours = self._links[name]
+        ours = self._proposed_links[name]
         if (theirs.updates, self._name) <= (ours.updates, name):
             return ours
-        planes = np.frombuffer(theirs.state, "<f8").reshape(ours.planes.shape)
-        return LinkState(planes, min(theirs.updates, 2**40)).mirrored()
+        values = np.frombuffer(theirs.state, "<f8").reshape(ours.values.shape)
+        return LinkState(values, min(theirs.updates, _MOST_LINK_UPDATES)).mirrored()
 
-    def _aim(
-        self,
-        members: int,
-        thrift: float,
-        billed_kw: float,
-        margin_kw: float = 0,
-        excess: bool = False,
-    ) -> None:
-        if (orders := (members, thrift, billed_kw, margin_kw, excess)) == self._orders:
-            return
-        self._orders = orders
-        # A hair under the billed peak, or each plan's tolerance would ratchet it up.
-        billed_kw *= 1 - self._shared.solver.tolerance
-        objective = self._shared.objective_of_part(members, billed_kw).share(1 / members, margin_kw)
-        price = objective.price + self._live_inputs.price + thrift / len(objective.price)
-        if excess:  # Money then only breaks ties.
-            objective, price = objective.least_excess(), price * self._shared.solver.tolerance
-        self._aimed = replace(objective, price=price)
-
-    def _run_round(self, steer: Broadcast | None, now_s: float) -> dict[str, Update] | Decision:
-        tree, method, last = self._tree, self.method, self._shared.solver.max_rounds
+    def _run_round(self, broadcast: Broadcast | None, now_s: float) -> dict[str, Update] | Decision:
+        """`broadcast` is the parent's. The root makes its own."""
         self._round += 1
-        if self._round <= last:  # Later rounds only carry sums.
-            method.solve(self._aimed)
-            self.rounds += 1
-            if self.on_round:
-                self.on_round(self)
-            if self._round % CHECK_EVERY == 0 or self._round == last:
-                self._offer()
-        if tree.parent is None and (monitor := self._consult()):
-            if decision := monitor.decide(self._round, now_s >= self._deadline_at_s):
-                earlier = self.rounds - min(self._round, last)
-                return decision.model_copy(update={"rounds": min(decision.rounds + earlier, 2**53)})
-            steer = monitor.steer()
-        if steer is not None:
-            self._obey(steer)
+        if self._round <= self._shared.solver.max_rounds:  # Later rounds only carry sums.
+            self._solve()
+        if self._tree.parent is None:
+            self._read_sums()
+            if self._monitor:
+                decision = self._monitor.decide(self._round, late=now_s >= self._deadline_at_s)
+                if decision:
+                    return self._with_earlier_epochs(decision)
+                broadcast = self._monitor.broadcast()
+        if broadcast is not None:
+            self._apply(broadcast)
+        return self._updates(broadcast)
+
+    def _solve(self) -> None:
+        self.method.solve(self._objective.current)
+        self.rounds += 1
+        if self.on_round:
+            self.on_round(self)
+        if self._round % CHECK_EVERY == 0 or self._round == self._shared.solver.max_rounds:
+            self._x_by_round[self._round] = self.method.x_average
+            term = (
+                self._contribution.check(self.method).to_vector() if self._proving else _NO_VALUES
+            )
+            self._tree.contribute("check", self._round, term)
+
+    def _read_sums(self) -> None:
+        """At the root. The totals come first, and prove that we are the root."""
+        sums = self._tree.completed_sums()
+        for fleet_sum in sums:
+            if fleet_sum.kind == TOTALS:
+                self._monitor = ConvergenceMonitor(
+                    self._shared,
+                    fleet_sum,
+                    dropped=self._dropped,
+                    energy_weight=self._first_energy_weight,
+                    billed_kw=self._live_inputs.billed_kw,
+                )
+            elif self._monitor:
+                self._monitor.receive(fleet_sum)
+        if sums and self._monitor and self.on_progress:
+            progress = self._monitor.progress()
+            if progress:
+                self.on_progress(progress)
+
+    def _with_earlier_epochs(self, decision: Decision) -> Decision:
+        """The monitor has counted the rounds of this epoch only."""
+        earlier = self.rounds - min(self._round, self._shared.solver.max_rounds)
+        return decision.model_copy(update={"rounds": min(decision.rounds + earlier, MAX_COUNT)})
+
+    def _apply(self, broadcast: Broadcast) -> None:
+        self._tree.confirm()
+        self._x_by_round = {
+            number: x
+            for number, x in self._x_by_round.items()
+            if number > broadcast.judged or number in broadcast.keep
+        }
+        self._warm_start.scale_kw = broadcast.scale_kw or self._warm_start.scale_kw
+        self.method.rescale(self._warm_start.scale_kw, len(self._neighbours))
+        self._objective.adjust(
+            members=broadcast.members,
+            energy_weight=broadcast.thrift,
+            billed_kw=broadcast.billed_kw,
+            margin_kw=broadcast.margin_kw,
+            least_excess=broadcast.least_excess,
+        )
+        if broadcast.prices:
+            price_vectors = [np.frombuffer(prices, "<f8") for prices in broadcast.prices]
+            term = self._contribution.bound(price_vectors).to_vector()
+            self._tree.contribute("bound", broadcast.judged, term)
+
+    def _updates(self, broadcast: Broadcast | None) -> dict[str, Update]:
+        """The same for every neighbour, plus the broadcast for children and sums for the parent."""
+        tree = self._tree
         common = Update(
             round=self._round,
-            multipliers=pack(method.multipliers),
-            penalty=method.penalty,
+            multipliers=pack(self.method.multipliers),
+            penalty=self.method.penalty,
             root=tree.root,
             parent=tree.parent,
         )
-        updates = dict.fromkeys(self._connected, common)
-        if steer is not None and tree.children:
-            updates.update(dict.fromkeys(tree.children, common.model_copy(update={"steer": steer})))
-        if tree.parent is not None and (parts := tree.parts()):
-            updates[tree.parent] = common.model_copy(update={"parts": parts})
+        updates = dict.fromkeys(self._neighbours, common)
+        if broadcast is not None and tree.children:
+            downward = common.model_copy(update={"steer": broadcast})
+            updates.update(dict.fromkeys(tree.children, downward))
+        if tree.parent is not None:
+            parts = tree.parts()
+            if parts:
+                updates[tree.parent] = common.model_copy(update={"parts": parts})
         return updates
-
-    def _offer(self) -> None:
-        method, values = self.method, np.zeros(0)
-        self._offers[self._round] = x = method.offer
-        if self._proving:
-            power_kw = self._model.schedule(x).power_kw
-            relaxation_gap = 0.0
-            if self._may_burn:
-                relaxation_gap = float(
-                    self._shared.objective.price @ (power_kw - self._model.program.power_kw(x))
-                )
-            scalars = np.array(
-                [self._live_inputs.price @ power_kw, max(relaxation_gap, 0), method.influence]
-            )
-            values = np.concatenate((scalars, power_kw, method.influence * method.estimate.ravel()))
-        self._tree.contribute("check", self._round, values)
-
-    def _consult(self) -> ConvergenceMonitor | None:
-        totals = self._tree.totals()
-        for total in totals:
-            if total.kind == "census":
-                self._monitor = ConvergenceMonitor(
-                    self._shared, total, self._dropped, self._thrift, self._live_inputs.billed_kw
-                )
-            elif self._monitor:
-                self._monitor.take(total)
-        if totals and self._monitor and self.on_progress and (progress := self._monitor.progress()):
-            self.on_progress(progress)
-        return self._monitor
-
-    def _obey(self, steer: Broadcast) -> None:
-        self._tree.confirm()
-        self._offers = {
-            r: x for r, x in self._offers.items() if r > steer.judged or r in steer.keep
-        }
-        self._warm_start.scale_kw = steer.scale_kw or self._warm_start.scale_kw
-        self.method.rescale(self._warm_start.scale_kw, len(self._connected))
-        self._aim(steer.members, steer.thrift, steer.billed_kw, steer.margin_kw, steer.least_excess)
-        if steer.prices:
-            # Own prices are part of the goal, but not of the excess over the site limit.
-            first, *others = (np.frombuffer(prices, "<f8") for prices in steer.prices)
-            shared = [
-                self._cheapest(prices) for prices in (first + self._live_inputs.price, *others)
-            ]
-            failed = not all(map(math.isfinite, shared))
-            values = [1.0] + [0.0] * len(shared) if failed else [0.0, *shared]
-            self._tree.contribute("bound", steer.judged, np.array(values))

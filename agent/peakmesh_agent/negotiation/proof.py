@@ -3,22 +3,26 @@
 import math
 from collections import deque
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
-THRIFT = 0.7  # The price of a flat kW of energy, beside 1 for a kW of peak, while ties are broken.
-LIMIT_SLACK_KW = 1e-6
-_WASTE = 4  # Ties count as broken once energy is proven to within this many tolerances,
-_SETTLED_WASTE = 30  # or this many, if it has stopped moving.
+TIE_BREAK_WEIGHT = 0.7  # The price of a flat kW, beside 1 for a kW of peak, while ties are broken.
+LIMIT_SLACK_KW = 1e-6  # A smaller excess over the site limit is rounding.
+_ENERGY_TOLERANCES = 4  # Ties count as broken once energy is proven to within this many tolerances,
+_SETTLED_ENERGY_TOLERANCES = 30  # or this many, if it has stopped moving
+_SETTLED_CHECKS = 5  # for this many checks.
+_FINEST = 20  # No gap needs to be more than this many times finer than the tolerance.
 
-# On the goal; on the goal plus the price of thrift; on the excess over the site limit.
-Bound: TypeAlias = Literal["goal", "thrifty", "excess"]
+# What a lower bound is on: the objective, that plus weighted energy, or the excess over the limit.
+Bound: TypeAlias = Literal["objective", "with_energy", "excess"]
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A checked round, whose schedules the fleet could adopt."""
+
     round: int
     total_kw: Vector
     value: float
@@ -27,54 +31,66 @@ class Candidate:
 
 
 class Proof:
-    """While `thrifty`, the fleet pays for energy too, so that it settles on a frugal plan."""
+    """The root's upper and lower bounds on the objective, and the gap between them.
+
+    Many plans have the same peak. So a negotiation may begin by `breaking_ties`: the fleet pays
+    for energy too, until it is proven to use about the least. Only then is the peak itself proven.
+    """
 
     def __init__(
-        self, objective: Objective, tolerance: float, thrifty: bool, first: Candidate
+        self, objective: Objective, tolerance: float, first: Candidate, *, breaking_ties: bool
     ) -> None:
-        self.objective, self.tolerance, self.thrifty = objective, tolerance, thrifty
-        self.best = first
-        self.choice = first  # The best, with ties broken.
-        self.lower: dict[Bound, float] = dict.fromkeys(("goal", "thrifty", "excess"), -math.inf)
-        self._means_kw: deque[float] = deque(maxlen=5)
+        self.objective = objective
+        self.tolerance = tolerance
+        self.breaking_ties = breaking_ties
+        self.best = first  # The least excess over the site limit, and then the least value.
+        self.preferred = first  # Likewise, by `tie_broken_value`.
+        self.lower: dict[Bound, float] = dict.fromkeys(get_args(Bound), -math.inf)
+        self._recent_means_kw: deque[float] = deque(maxlen=_SETTLED_CHECKS)
 
-    def offer(self, candidate: Candidate) -> None:
-        self._means_kw.append(float(candidate.total_kw.mean()))
+    def add(self, candidate: Candidate) -> None:
+        self._recent_means_kw.append(float(candidate.total_kw.mean()))
         self.best = min(self.best, candidate, key=lambda c: (c.excess_kw, c.value))
-        self.choice = min(self.choice, candidate, key=lambda c: (c.excess_kw, self.tied_value(c)))
-        self._end_thrift()
+        self.preferred = min(
+            self.preferred, candidate, key=lambda c: (c.excess_kw, self.tie_broken_value(c))
+        )
+        self._update_breaking_ties()
 
     def raise_bound(self, bound: Bound, lower: float) -> float:
-        """Returns the gain."""
+        """Returns by how much it rose."""
         gain = max(lower - self.lower[bound], 0)
         self.lower[bound] = max(self.lower[bound], lower)
-        self._end_thrift()
+        self._update_breaking_ties()
         return gain
 
-    def tied_value(self, candidate: Candidate) -> float:
-        return candidate.value + (THRIFT * float(candidate.total_kw.mean()) if self.thrifty else 0)
+    def tie_broken_value(self, candidate: Candidate) -> float:
+        if not self.breaking_ties:
+            return candidate.value
+        return candidate.value + TIE_BREAK_WEIGHT * float(candidate.total_kw.mean())
 
     def gap(self, candidate: Candidate) -> float:
-        return math.inf if candidate.excess_kw else max(candidate.value - self.lower["goal"], 0)
+        if candidate.excess_kw:
+            return math.inf
+        return max(candidate.value - self.lower["objective"], 0)
 
-    def allowed(self, candidate: Candidate, sunk: float = 0) -> float:
-        """The gap that proves it. Less the `sunk` cost, it is finer, but 20 times at most."""
-        scales = (
-            abs(candidate.value - sunk),
-            abs(candidate.value) / 20,
-            1 / self.objective.cost_scale,
-        )
-        return self.tolerance * min(max(scales), max(abs(candidate.value), scales[2]))
+    def allowed_gap(self, candidate: Candidate, sunk_cost: float = 0) -> float:
+        """The gap that proves it. Given a sunk cost, it is measured against the rest, so finer."""
+        whole = abs(candidate.value)
+        avoidable = max(abs(candidate.value - sunk_cost), whole / _FINEST)
+        one_unit = 1 / self.objective.cost_scale  # A kW, or one of the tariff's currency.
+        return self.tolerance * max(min(avoidable, whole), one_unit)
 
     @property
     def limit_is_unreachable(self) -> bool:
         return bool(self.best.excess_kw) and self.lower["excess"] > LIMIT_SLACK_KW
 
-    def _end_thrift(self) -> None:
-        if not self.thrifty or self.choice.excess_kw:
+    def _update_breaking_ties(self) -> None:
+        if not self.breaking_ties or self.preferred.excess_kw:
             return
-        means, step_kw = self._means_kw, self.tolerance * abs(float(self.choice.total_kw.mean()))
-        settled = len(means) == means.maxlen and max(means) - min(means) <= step_kw
-        waste = max(THRIFT * step_kw, self.allowed(self.choice) / 20)
-        gap = self.tied_value(self.choice) - self.lower["thrifty"]
-        self.thrifty = gap > waste * (_SETTLED_WASTE if settled else _WASTE)
+        means_kw = self._recent_means_kw
+        tolerance_kw = self.tolerance * abs(float(self.preferred.total_kw.mean()))
+        settled = len(means_kw) == _SETTLED_CHECKS and max(means_kw) - min(means_kw) <= tolerance_kw
+        tolerances = _SETTLED_ENERGY_TOLERANCES if settled else _ENERGY_TOLERANCES
+        tolerance = max(TIE_BREAK_WEIGHT * tolerance_kw, self.allowed_gap(self.preferred) / _FINEST)
+        gap = self.tie_broken_value(self.preferred) - self.lower["with_energy"]
+        self.breaking_ties = gap > tolerance * tolerances

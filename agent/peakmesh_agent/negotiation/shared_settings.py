@@ -18,7 +18,7 @@ class SharedSettings:
     solver: Solver
     tariff: Tariff | None = None
     roster: tuple[str, ...] = ()  # Who is expected; agents need not agree on it.
-    # Live: a part of the fleet keeps to its share of the site limit, and loads add own prices.
+    # Live: a part of the fleet keeps to its share of the site limit, and loads add private prices.
     live: bool = False
 
     @cached_property
@@ -26,11 +26,11 @@ class SharedSettings:
         return Objective.of(self.horizon, self.tariff)
 
     def objective_of_part(self, members: int, billed_kw: float) -> Objective:
+        """What this many agents minimise, when they may be only a part of the fleet."""
         if not self.live:
             return self.objective
-        return self.objective.billed_at_least(billed_kw).share(
-            members / max(len(self.roster), members)
-        )
+        fraction = members / max(len(self.roster), members)
+        return self.objective.billed_at_least(billed_kw).share(fraction)
 
     @cached_property
     def slot_starts(self) -> list[str]:
@@ -51,8 +51,10 @@ class SharedSettings:
 
     def _text(self, value: object) -> str:
         if isinstance(value, Series):
-            values = value.on(self.horizon) + 0.0
+            values = value.on(self.horizon) + 0.0  # Adding 0 turns −0 into 0.
             if values.min() < values.max():
                 return f"series {sha256(pack(values)).hexdigest()[:16]}"
             value = values[0]
-        return f"{value:.15g}" if isinstance(value, int | float) else str(value or "none")
+        if isinstance(value, int | float):
+            return f"{value:.15g}"
+        return str(value or "none")

@@ -18,7 +18,7 @@ class WarmStart:
         """For a horizon that starts later. Its new end is guessed to be like the old beginning."""
         later = by + np.arange(slots)
         links = {
-            name: LinkState(link.planes.take(later, axis=-1, mode="wrap"), link.updates)
+            name: LinkState(link.values.take(later, axis=-1, mode="wrap"), link.updates)
             for name, link in self.links.items()
         }
         return WarmStart(links, self.scale_kw)

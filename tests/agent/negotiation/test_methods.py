@@ -106,8 +106,8 @@ def test_a_peak_that_one_slot_sets_is_proven_without_a_long_wait():
 def test_ties_in_the_peak_go_to_less_energy():
     table = fleet(room("a"), room("b", initial_c=20), house(power_kw=[9, 0, 0, 1, 0, 2, 0, 0]))
     plan = peakmesh.simulate(table)
-    thrifty = table | {"tariff": {"price_per_kwh": 1, "site_limit_kw": plan.peak_kw + 1e-6}}
-    assert sum(plan.total_kw) <= 1.005 * Oracle(thrifty).optimum(plan.loads)
+    priced = table | {"tariff": {"price_per_kwh": 1, "site_limit_kw": plan.peak_kw + 1e-6}}
+    assert sum(plan.total_kw) <= 1.005 * Oracle(priced).optimum(plan.loads)
 
 
 def test_a_deadline_adopts_the_best_round_so_far():

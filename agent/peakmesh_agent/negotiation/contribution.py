@@ -1,0 +1,57 @@
+"""One load's term of each fleet-wide sum."""
+
+import math
+from collections.abc import Sequence
+
+from peakmesh_agent.loads.base import Model
+from peakmesh_agent.methods.base import Method
+from peakmesh_agent.negotiation.live_inputs import LiveInputs
+from peakmesh_agent.negotiation.sums import BoundSum, CheckSum, FleetTotals
+from peakmesh_agent.solvers.choice import Cheapest
+from peakmesh_protocol.types import Vector
+
+
+class Contribution:
+    """Works out the terms from the private model. The tree masks them before they are sent."""
+
+    def __init__(self, model: Model, shared_price: Vector, live_inputs: LiveInputs) -> None:
+        self._model = model
+        self._shared_price = shared_price
+        self._live_inputs = live_inputs
+        self._waste_can_pay = bool(shared_price.min() < 0)
+        self._cheapest = Cheapest(model.program)
+
+    def totals(self) -> FleetTotals:
+        largest_kw = self._model.largest_kw()
+        is_meter = self._live_inputs.is_meter
+        return FleetTotals(
+            largest_kw=largest_kw,
+            drawing_loads=float(largest_kw > 0),
+            meters=float(is_meter),
+            billed_kw=self._live_inputs.billed_kw if is_meter else 0.0,
+            uncontrolled_kw=self._model.uncontrolled_kw(),
+            fixed_kw=self._model.program.base_kw,
+        )
+
+    def check(self, method: Method) -> CheckSum:
+        power_kw = self._model.schedule(method.x_average).power_kw
+        relaxation_gap = 0.0
+        if self._waste_can_pay:
+            relaxed_kw = self._model.program.power_kw(method.x_average)
+            relaxation_gap = float(self._shared_price @ (power_kw - relaxed_kw))
+        return CheckSum(
+            private_cost=float(self._live_inputs.price @ power_kw),
+            relaxation_gap=max(relaxation_gap, 0),
+            estimate_weight=method.estimate_weight,
+            power_kw=power_kw,
+            weighted_multipliers=method.estimate_weight * method.multiplier_estimate,
+        )
+
+    def bound(self, price_vectors: Sequence[Vector]) -> BoundSum:
+        # The first vector bounds the objective, of which private prices are a part. A second may
+        # bound the excess over the site limit, of which they are not.
+        first, *others = price_vectors
+        costs = [self._cheapest(prices) for prices in (first + self._live_inputs.price, *others)]
+        if all(map(math.isfinite, costs)):
+            return BoundSum(failures=0.0, least_costs=costs)
+        return BoundSum(failures=1.0, least_costs=[0.0] * len(costs))

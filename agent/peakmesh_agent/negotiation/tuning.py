@@ -1,0 +1,78 @@
+"""How the root tunes the rounds, so that users need not. docs/methods.md gives the reasons."""
+
+import numpy as np
+
+from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Proof
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.problem.objective import LIMIT_ROW
+from peakmesh_protocol.messages import MAX_KW
+from peakmesh_protocol.types import Vector
+
+_ENERGY_WEIGHT_DECAY = 0.6  # Per check, once ties are broken.
+
+_LEAST_PRICE_SUM = 0.01  # The scale is divided by the sum of the prices, but by this at least,
+_LEAST_PRICE_SUM_LIVE = 0.3  # or by this in a live fleet.
+_SHORT_TREE = 3  # On a higher tree the scale grows,
+_HEIGHT_EXPONENT = 0.75  # with this power of the height.
+_WIDE_SPREAD = 0.6  # Prices that spread over this share of the slots get the full penalty.
+_LEAST_SCALE_KW = 1e-5
+_MOST_SCALE_KW = 1e8
+_RESCALE_FACTOR = 2  # Each change disturbs the iterates, so a smaller one is not made.
+
+_MARGIN_COST_SHARE = 0.4  # Of the allowed gap, that aiming under the site limit may cost.
+_MARGIN_PEAK_SHARE = 0.01  # Of the peak, that the margin may be,
+_LEAST_PEAK_KW = 1e-3  # where the peak counts as this at least.
+_TINY_PRICE = 1e-9  # Keeps a divisor above 0.
+
+
+def first_energy_weight(shared: SharedSettings, breaks_ties: bool) -> float:
+    """The price of a flat kW that is added at first, to favour plans that use less energy."""
+    if not breaks_ties or shared.live:
+        return 0
+    # Ties in the peak matter only where energy has no price of its own.
+    if shared.solver.stop == "gap" and not shared.objective.price.any():
+        return TIE_BREAK_WEIGHT
+    return shared.solver.tolerance
+
+
+def decayed_energy_weight(weight: float, tolerance: float) -> float:
+    """One step down towards the tolerance, where it no longer hinders the proof."""
+    return max(_ENERGY_WEIGHT_DECAY * weight, min(weight, tolerance))
+
+
+class PenaltyScale:
+    """What ADMM's penalties are proportional to: kW over prices, and more on a long graph."""
+
+    def __init__(self, price: Vector, tree_height: int, *, live: bool) -> None:
+        self._price_variation = np.abs(price - np.median(price)).sum()
+        self._height_factor = max(tree_height / _SHORT_TREE, 1) ** _HEIGHT_EXPONENT
+        self._least_price_sum = _LEAST_PRICE_SUM_LIVE if live else _LEAST_PRICE_SUM
+        self._scale_kw = np.inf
+
+    def update(self, mean_load_kw: float, multipliers: Vector, energy_weight: float) -> float:
+        """Returns the scale to broadcast, given the fleet's mean multipliers."""
+        price_sum = multipliers.sum() + self._price_variation + energy_weight
+        price_sum = min(max(price_sum, self._least_price_sum), 1)
+        scale_kw = mean_load_kw / price_sum * self._height_factor
+        # If few slots set the peak, their prices have far to go, and the penalty only holds them.
+        scale_kw *= min(_spread(multipliers) / _WIDE_SPREAD, 1)
+        scale_kw = min(max(scale_kw, _LEAST_SCALE_KW), _MOST_SCALE_KW)
+        if not 1 / _RESCALE_FACTOR < scale_kw / self._scale_kw < _RESCALE_FACTOR:
+            # Rounded to a power of √2: in a fleet of equal loads, the mean is everyone's size.
+            self._scale_kw = float(2 ** (np.rint(2 * np.log2(scale_kw)) / 2))
+        return self._scale_kw
+
+
+def _spread(multipliers: Vector) -> float:
+    """About the share of the slots that have a price: (Σμ)² / (S · Σμ²)."""
+    slots = multipliers.shape[1]
+    prices = multipliers.sum(axis=0) + _TINY_PRICE / slots
+    return float(prices.sum() ** 2 / (prices @ prices) / slots)
+
+
+def limit_margin_kw(proof: Proof, multipliers: Vector, sunk_cost: float) -> float:
+    """Iterates reach the site limit from both sides, so they aim this far under it."""
+    peak_kw = max(float(np.abs(proof.best.total_kw).max()), _LEAST_PEAK_KW)
+    limit_price = max(float(multipliers[LIMIT_ROW].sum()), _TINY_PRICE)
+    affordable_kw = _MARGIN_COST_SHARE * proof.allowed_gap(proof.best, sunk_cost) / limit_price
+    return min(_MARGIN_PEAK_SHARE * peak_kw, affordable_kw, MAX_KW)
