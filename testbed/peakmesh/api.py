@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
 from peakmesh.results.output import check_folder, write_output
-from peakmesh.results.record import Record
+from peakmesh.results.record import RunRecord
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.replay import Replay, replay_fleet
 from peakmesh_agent.negotiation.plan import Plan
@@ -81,7 +81,7 @@ def as_fleet(source: FleetSource) -> Fleet:
 
 
 def publish(
-    fleet: Fleet, record: Record, folder: Path, trace: bool, report: bool
+    fleet: Fleet, record: RunRecord, folder: Path, trace: bool, report: bool
 ) -> tuple[Plan, list[Path]]:
     """Writes a run's files. Returns the plan of the fleet's largest part, and their paths."""
     plans = record.fleet_plans(fleet)
@@ -118,7 +118,7 @@ def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
 
 
 def _plan(
-    fleet: Fleet, negotiate: Callable[[], Record], out: Folder | None, trace: bool, report: bool
+    fleet: Fleet, negotiate: Callable[[], RunRecord], out: Folder | None, trace: bool, report: bool
 ) -> Plan:
     if out is not None:
         check_folder(Path(out))

@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from peakmesh.fleet.file import load_fleet
-from peakmesh.ui.console import check_summary, warn
+from peakmesh.ui.console.fleet_summary import check_summary
+from peakmesh.ui.console.warnings import warn
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -8,8 +8,10 @@ from peakmesh.api import publish
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
 from peakmesh.results.output import check_folder
-from peakmesh.results.record import Record
-from peakmesh.ui.console import describe, summary, warn
+from peakmesh.results.record import RunRecord
+from peakmesh.ui.console.fleet_summary import describe_fleet
+from peakmesh.ui.console.plan_summary import plan_summary
+from peakmesh.ui.console.warnings import warn
 from peakmesh_agent.config.solver import MethodName
 
 
@@ -32,12 +34,12 @@ def prepare(options: Namespace) -> Fleet:
     )
     check_folder(options.out)
     warn(fleet.warnings)
-    print(describe(fleet), flush=True)
+    print(describe_fleet(fleet), flush=True)
     return fleet
 
 
-def finish(fleet: Fleet, record: Record, options: Namespace) -> int:
+def finish(fleet: Fleet, record: RunRecord, options: Namespace) -> int:
     warn(record.warnings)
     plan, files = publish(fleet, record, options.out, options.trace, report=not options.no_report)
-    print(summary(plan, files))
+    print(plan_summary(plan, files))
     return 0

@@ -9,11 +9,12 @@ from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.compose import FleetFileMount, compose_for_source, plan_folder_of
 from peakmesh.deploy.configs import GENERATED_HEADER
 from peakmesh.deploy.folders import check_replaceable, provision
-from peakmesh.deploy.layout import Choices, Layout, lay_out, port_warnings
+from peakmesh.deploy.layout import Layout, ProvisionOptions, lay_out, port_warnings
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
-from peakmesh.ui.console import describe, warn
+from peakmesh.ui.console.fleet_summary import describe_fleet
+from peakmesh.ui.console.warnings import warn
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.system.atomic_files import write_atomically
 
@@ -50,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     fleet = load_fleet(options.fleet)
-    choices = Choices(
+    choices = ProvisionOptions(
         loopback=options.loopback,
         coordinator=options.coordinator,
         observer=options.observer,
@@ -67,13 +68,13 @@ def execute(options: Namespace) -> int:
         warn(provision(fleet, layout, broker, options.out))
         steps = _start_commands(fleet, layout, options.out)
     if not options.quiet:
-        print(describe(fleet))
+        print(describe_fleet(fleet))
         print(f"wrote {options.compose or options.out}. To start:", *steps, sep="\n  ")
     return 0
 
 
 def _write_compose(
-    fleet: Fleet, layout: Layout, choices: Choices, fleet_file: Path, path: Path
+    fleet: Fleet, layout: Layout, choices: ProvisionOptions, fleet_file: Path, path: Path
 ) -> None:
     if not layout.in_containers:
         raise InputError(

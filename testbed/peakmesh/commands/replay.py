@@ -6,7 +6,8 @@ from statistics import median
 from peakmesh.api import publish_replay
 from peakmesh.commands import planning
 from peakmesh.simulation.replay import replay_fleet
-from peakmesh.ui.console import Ticker, summary
+from peakmesh.ui.console.plan_summary import plan_summary
+from peakmesh.ui.console.progress_line import ProgressLine
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -17,11 +18,11 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> int:
     fleet = planning.prepare(options)
     slots = fleet.shared.horizon.slots
-    with Ticker() as ticker:
+    with ProgressLine() as line:
         replay = replay_fleet(
             fleet,
             warm=not options.cold,
-            on_slot=lambda done, peak_kw: ticker.show(
+            on_slot=lambda done, peak_kw: line.show(
                 f"slot {done:>4} of {slots}   peak so far {peak_kw:9.3f} kW"
             ),
         )
@@ -31,5 +32,5 @@ def execute(options: Namespace) -> int:
     ]
     if hindsight_kw is not None:
         rows.append(("hindsight", f"{hindsight_kw.max():.3f} kW, had everything been known"))
-    print(summary(replay.plan, files, rows))
+    print(plan_summary(replay.plan, files, rows))
     return 0

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from peakmesh.commands import planning
 from peakmesh.simulation.network import Fault, FaultKind, Network
 from peakmesh.simulation.shards import simulate_fleet
-from peakmesh.ui.console import Ticker
+from peakmesh.ui.console.progress_line import ProgressLine
 from peakmesh_protocol.node import UNCONFIRMED
 
 _FAULTS: dict[FaultKind, str] = {
@@ -48,8 +48,8 @@ def execute(options: Namespace) -> int:
         seed=options.seed,
     )
     fleet = planning.prepare(options)
-    with Ticker() as ticker:
-        record = simulate_fleet(fleet, network, trace=options.trace, on_progress=ticker.progress)
+    with ProgressLine() as line:
+        record = simulate_fleet(fleet, network, trace=options.trace, on_progress=line.show_round)
     print(f"the agents finished at {record.seconds:.2f} s on the virtual clock")
     if record.warnings and len(record.fleet_plans(fleet)) == 1:  # We see that nobody split off.
         record.warnings = [text for text in record.warnings if UNCONFIRMED not in text]

@@ -18,7 +18,7 @@ from peakmesh.demo.broker import demo_broker
 from peakmesh.demo.devices import Street
 from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.folders import provision
-from peakmesh.deploy.layout import Choices, lay_out
+from peakmesh.deploy.layout import ProvisionOptions, lay_out
 from peakmesh.deploy.names import OBSERVER
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
@@ -54,7 +54,7 @@ async def _show(fleet: Fleet, path: Path, folder: Path, bind: str) -> None:
         mqtt = Mqtt(host="127.0.0.1", port=await stack.enter_async_context(demo_broker()))
         live = fleet.live.model_copy(update={"origin_s": time.time()})
         fleet = replace(fleet, live=live, mqtt=mqtt)
-        layout = lay_out(fleet, Choices(loopback=free_ports(len(fleet.names) + 1)))
+        layout = lay_out(fleet, ProvisionOptions(loopback=free_ports(len(fleet.names) + 1)))
         provision(fleet, layout, BrokerAccess(fleet, layout, path.parent), folder)
         street = Street(fleet, mqtt, path)
         street.on_step = _Ticker(fleet.shared.horizon).add

@@ -21,7 +21,7 @@ import tomli_w
 
 from peakmesh.fleet.agent_tables import agent_table
 from peakmesh.fleet.definition import Fleet
-from peakmesh.results.record import Record
+from peakmesh.results.record import RunRecord
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.errors import InputError, RunError
@@ -52,7 +52,7 @@ def run_fleet(
     trace: bool = False,
     on_start: Callable[[int], None] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
-) -> Record:
+) -> RunRecord:
     _check_resources(fleet)
     try:
         with (
@@ -92,7 +92,7 @@ class _Launcher:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._record = Record()
+        self._record = RunRecord()
         self._earlier_sigterm_handler: Any = None
         self._agents: dict[str, _AgentProcess] = {}
         self._selector = selectors.DefaultSelector()
@@ -131,7 +131,7 @@ class _Launcher:
         for agent in self._agents.values():
             agent.send("go")
 
-    def watch(self, on_progress: Callable[[Progress], None] | None) -> Record:
+    def watch(self, on_progress: Callable[[Progress], None] | None) -> RunRecord:
         """Until every agent has ended, or is long overdue."""
         record = self._record
         settings = self._fleet.shared.solver

@@ -19,7 +19,7 @@ _LAST_PORT = 65535
 
 
 @dataclass(frozen=True)
-class Choices:
+class ProvisionOptions:
     """The options of `peakmesh provision`."""
 
     loopback: int | None = None
@@ -50,7 +50,7 @@ def is_loopback(host: str) -> bool:
     return host.lower() in ("localhost", "::1") or host.startswith("127.")
 
 
-def lay_out(fleet: Fleet, choices: Choices) -> Layout:
+def lay_out(fleet: Fleet, choices: ProvisionOptions) -> Layout:
     for name in fleet.names:
         if name.lower() in (COMPOSE_FILE, STACK_FILE):
             raise InputError(f"load {name!r}: its folder would replace that file: rename the load")
@@ -95,7 +95,7 @@ def port_warnings(layout: Layout) -> list[str]:
     return []
 
 
-def _in_containers(fleet: Fleet, choices: Choices) -> Layout:
+def _in_containers(fleet: Fleet, choices: ProvisionOptions) -> Layout:
     if choices.coordinator or choices.observer:
         raise InputError(
             "--coordinator and --observer need --loopback, or an address for each load: "

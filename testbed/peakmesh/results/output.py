@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from peakmesh.results.record import Record
+from peakmesh.results.record import RunRecord
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.errors import InputError, RunError
 from peakmesh_protocol.system.atomic_files import write_together
@@ -25,7 +25,7 @@ def check_folder(folder: Path) -> None:
 
 
 def write_output(
-    folder: Path, plans: Sequence[Plan], report: str | None = None, traced: Record | None = None
+    folder: Path, plans: Sequence[Plan], report: str | None = None, traced: RunRecord | None = None
 ) -> list[Path]:
     """`plans` has one for each part of a split fleet. Files of an earlier run would mislead."""
     plan = plans[0]
@@ -53,7 +53,7 @@ def write_output(
     return sorted(files)
 
 
-def _trace(record: Record, plan: Plan) -> str:
+def _trace(record: RunRecord, plan: Plan) -> str:
     """Only rounds that every member ran: how far past the stop each got is a matter of timing."""
     rows = [
         (number, float(row.total_kw.max()), row.rho_sum_kw)

@@ -23,7 +23,9 @@ class TracedRound:
 
 
 @dataclass
-class Record:
+class RunRecord:
+    """Filled by the launcher or the simulator. `fleet_plans` then joins the agents' plans."""
+
     plans: dict[str, Plan] = field(default_factory=dict)  # The last that each agent wrote.
     finished: set[str] = field(default_factory=set)  # The agents that saw theirs become final.
     progress: list[Progress] = field(default_factory=list)
@@ -35,7 +37,8 @@ class Record:
     cpu_s: float = 0
 
     def add_round(self, number: int, power_kw: Vector, rho: float | None, agents: int = 1) -> None:
-        if (row := self.trace.get(number)) is None:
+        row = self.trace.get(number)
+        if row is None:
             self.trace[number] = TracedRound(power_kw.copy(), rho, agents)
             return
         row.total_kw += power_kw
@@ -43,7 +46,7 @@ class Record:
         if rho is not None and row.rho_sum_kw is not None:
             row.rho_sum_kw += rho
 
-    def absorb(self, other: "Record") -> None:
+    def merge(self, other: "RunRecord") -> None:
         self.plans |= other.plans
         self.finished |= other.finished
         self.warnings += other.warnings
@@ -56,7 +59,8 @@ class Record:
         """One for each part of the fleet that planned together, the largest first."""
         parts: dict[object, dict[str, Plan]] = defaultdict(dict)
         for name in fleet.members:
-            if plan := self.plans.get(name):
+            plan = self.plans.get(name)
+            if plan:
                 parts[plan.adopted_round, plan.rounds, plan.peak_kw, *plan.missing][name] = plan
         final = [part for part in parts.values() if self.finished & part.keys()]
         if not final:
@@ -69,7 +73,8 @@ def _join(part: dict[str, Plan], finished: set[str], fleet: Fleet) -> Plan:
     # Notes differ where an agent could not tell what became of the others, as we can.
     first = min((part[name] for name in part if name in finished), key=lambda p: len(p.notes))
     plan = with_loads(first, {name: plan.loads[name] for name, plan in part.items()}, fleet)
-    if gone := sorted({*plan.missing} - {*first.missing}):
+    gone = sorted({*plan.missing} - {*first.missing})
+    if gone:
         note = (
             f"{', '.join(gone)} adopted this plan, but were cut off before it became final and "
             "planned again, so the proof does not hold for the loads that are left."

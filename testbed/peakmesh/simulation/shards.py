@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
-from peakmesh.results.record import Record
+from peakmesh.results.record import RunRecord
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.simulator import Delivery, Simulator
 from peakmesh_agent.negotiation.convergence import Progress
@@ -41,7 +41,7 @@ def simulate_fleet(
     trace: bool = False,
     on_progress: Callable[[Progress], None] | None = None,
     processes: int | None = None,
-) -> Record:
+) -> RunRecord:
     network.check(fleet.neighbours)
     count = processes or _worthwhile_processes(fleet, network)
     names = sorted(fleet.members)  # The first is the root, so progress shows in this process.
@@ -86,7 +86,7 @@ def _worthwhile_processes(fleet: Fleet, network: Network) -> int:
 
 def _run_shards(
     make_shard: Callable[[int], Simulator], count: int, owner: dict[str, int], delay_s: float
-) -> Record:
+) -> RunRecord:
     with ExitStack() as stack:
         pipes: list[Connection] = []
         for index in range(1, count):
@@ -114,7 +114,7 @@ def _run_shards(
                     inboxes[owner[frame.receivers[0]]].append(frame)
         for pipe in pipes:
             pipe.send(None)
-            shard.record.absorb(pipe.recv())
+            shard.record.merge(pipe.recv())
         return shard.record
 
 

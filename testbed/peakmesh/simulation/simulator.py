@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from peakmesh.results.record import Record
+from peakmesh.results.record import RunRecord
 from peakmesh.simulation.network import Network
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.planner import Planner
@@ -64,7 +64,7 @@ class Simulator:
         on_progress: Callable[[Progress], None] | None = None,
         tap: Callable[[str, str, Message], None] | None = None,  # Sees every message sent.
     ) -> None:
-        self.record = Record()
+        self.record = RunRecord()
         self.now_s = 0.0
         self.outgoing: list[tuple[float, Delivery]] = []
         self._make_planner = make_planner
@@ -96,7 +96,7 @@ class Simulator:
     def next_s(self) -> float:
         return self._times[0] if self._times else math.inf
 
-    def run(self, until_s: float = math.inf) -> Record:
+    def run(self, until_s: float = math.inf) -> RunRecord:
         """Everything that happens before `until_s`."""
         while self.next_s < until_s:
             self.now_s = heapq.heappop(self._times)

@@ -6,7 +6,7 @@ from statistics import median
 
 from peakmesh.fleet.car_park import park
 from peakmesh.fleet.definition import Fleet
-from peakmesh.ui.console import count
+from peakmesh.ui.phrases import count
 from peakmesh.ui.report import data, words
 from peakmesh.ui.report.cases import Comparison, compare
 from peakmesh.ui.report.words import figure

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import saves_by_falling_short
-from peakmesh.ui.console import count, percent, shortfalls
+from peakmesh.ui.phrases import count, percent, shortfalls
 from peakmesh.ui.report.cases import Case, Comparison
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.negotiation.plan import Plan
