@@ -14,6 +14,8 @@ from peakmesh_agent.problem.program import Cones, Program, Rows
 from peakmesh_protocol.types import Vector
 
 _TOLERANCE = 1e-6  # Of the largest variable.
+_WIDENING = 1e-7  # Of the least shortfall: solvers call a set with no interior empty.
+_LEAST_SHORTFALL = 1e-5  # Less is a solver's rounding.
 
 
 class Compiled(Model):
@@ -29,26 +31,37 @@ class Compiled(Model):
         shortfall: tuple[Any, str] | None,
         uncontrolled_kw: Vector | None,
     ) -> None:
-        slots, (short, unit) = len(power_max_kw), shortfall or (cp.Constant(0), "kW")
+        slots = len(power_max_kw)
+        short, unit = shortfall or (cp.Constant(0), "kW")
         _check_shapes({"power_kw": power_kw, **states}, (slots,))
         _check_shapes({"shortfall": short}, ())
         _check_convex(power_kw, short, constraints)
         self._states = {check_state_name(name): state for name, state in states.items()}
-        self._power_kw, self._constraints = power_kw, [*constraints, power_kw <= power_max_kw]
+        self._power_kw = power_kw
+        self._constraints = [*constraints, power_kw <= power_max_kw]
         self._variables = cp.Problem(cp.Minimize(short), self._constraints).variables()
-        self._own = own = sum(variable.size for variable in self._variables)
-        if any({*map(id, s.variables())} - {*map(id, self._variables)} for s in states.values()):
+        own = sum(variable.size for variable in self._variables)
+        self._own = own
+        constrained = {id(variable) for variable in self._variables}
+        in_states = {id(variable) for state in states.values() for variable in state.variables()}
+        if in_states - constrained:
             raise ValueError("a state has a variable that nothing constrains: remove it")
 
-        cap_kw, most_short = cp.Variable(slots), cp.Variable()
+        cap_kw = cp.Variable(slots)
+        most_short = cp.Variable()
         caps = [power_kw == cap_kw if power_kw.is_affine() else power_kw <= cap_kw]
         size, cones = _compile(
             [*self._variables, cap_kw, most_short], [*constraints, *caps, short <= most_short]
         )
-        slot, draw_kw = np.zeros(size, np.intp), np.zeros(size)
-        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        drawing, missing = slice(own, own + slots), own + slots
-        slot[drawing], draw_kw[drawing], upper[drawing] = np.arange(slots), 1, power_max_kw
+        drawing = slice(own, own + slots)  # The columns of cap_kw,
+        missing = own + slots  # and that of most_short.
+        slot = np.zeros(size, np.intp)
+        slot[drawing] = np.arange(slots)
+        draw_kw = np.zeros(size)
+        draw_kw[drawing] = 1
+        upper = np.full(size, np.inf)
+        upper[drawing] = power_max_kw
+        lower = np.full(size, -np.inf)
         lower[missing] = 0
         program = Program(
             base_kw=np.zeros(slots),
@@ -58,30 +71,34 @@ class Compiled(Model):
             upper=upper,
             cones=cones,
         )
-        if (best := minimiser(program, np.eye(1, size, missing)[0])) is None:
+        best = minimiser(program, np.eye(1, size, missing)[0])
+        if best is None:
             raise ValueError(
                 "no schedule meets its constraints and power_max_kw: check its keys, or let the "
                 "plug-in give a shortfall"
             )
         least = max(float(best[missing]), 0)
-        # A hair more than the least, as solvers call a set with no interior empty.
-        most = least + 1e-7 * max(least, 1)
+        most = least + _WIDENING * max(least, 1)
         self._shortfall = (
-            Shortfall(float(f"{least:.6g}"), check_unit(unit)) if least > 1e-5 else None
+            Shortfall(float(f"{least:.6g}"), check_unit(unit)) if least > _LEAST_SHORTFALL else None
         )
         self._constraints.append(short <= most)
         self.program = replace(program, upper=np.where(np.arange(size) == missing, most, upper))
-        if (start := minimiser(self.program, draw_kw)) is None:
+        start = minimiser(self.program, draw_kw)
+        if start is None:
             raise ValueError("its power can fall without end: constrain it from below")
-        self._start, thrifty_kw = start, start[drawing]
-        self._uncontrolled_kw = thrifty_kw if uncontrolled_kw is None else uncontrolled_kw
-        self._largest_kw = float(np.abs([power_max_kw, thrifty_kw, self._uncontrolled_kw]).max())
+        self._start = start
+        least_energy_kw = start[drawing]
+        self._uncontrolled_kw = least_energy_kw if uncontrolled_kw is None else uncontrolled_kw
+        self._largest_kw = float(
+            np.abs([power_max_kw, least_energy_kw, self._uncontrolled_kw]).max()
+        )
 
     def schedule(self, x: Vector) -> Schedule:
-        if not self._adopt(x):
+        if not self._assign(x):
             mended = nearest(self.program, x[: self._own])
-            if mended is None or not self._adopt(mended):
-                self._adopt(self._start)
+            if mended is None or not self._assign(mended):
+                self._assign(self._start)
         states = {name: np.array(state.value, float) for name, state in self._states.items()}
         return Schedule(np.array(self._power_kw.value, float), states, self._shortfall)
 
@@ -94,7 +111,7 @@ class Compiled(Model):
     def largest_kw(self) -> float:
         return self._largest_kw
 
-    def _adopt(self, x: Vector) -> bool:
+    def _assign(self, x: Vector) -> bool:
         """Gives the plug-in's variables these values. False if that breaks a constraint."""
         at = 0
         for variable in self._variables:
@@ -139,7 +156,9 @@ def _compile(variables: list[Any], constraints: list[Any]) -> tuple[int, Cones]:
     if problem.is_mixed_integer():
         raise ValueError("integer and boolean variables are not convex: let them vary freely")
     data = problem.get_problem_data(cp.CLARABEL)[0]
-    cost, dims, matrix = data["c"], data["dims"], data["A"].tocoo()
+    cost = data["c"]
+    dims = data["dims"]
+    matrix = data["A"].tocoo()
     order = np.argsort(np.where(cost != 0, cost, np.inf), kind="stable")
     kinds = [
         ("zero", dims.zero),

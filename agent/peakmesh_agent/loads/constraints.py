@@ -74,9 +74,10 @@ class _Constraint(Strict):
 
 def _band(low: Series | None, high: Series | None, horizon: Horizon) -> tuple[Vector, Vector]:
     free = np.full(horizon.slots, np.inf)
-    band = low.on(horizon).copy() if low else -free, high.on(horizon) if high else free
-    check_order("min", band[0], "max", band[1], horizon)
-    return band
+    lower = low.on(horizon).copy() if low else -free
+    upper = high.on(horizon) if high else free
+    check_order("min", lower, "max", upper, horizon)
+    return lower, upper
 
 
 class TotalConstraint(_Constraint):
@@ -116,7 +117,8 @@ class RunningTotal(_Constraint):
         if self.final is not None:
             check_order("final", np.array([self.final]), "max", high[-1:], horizon)
             low[-1] = max(low[-1], self.final)
-        retention, slots = (1 - self.leak_per_hour) ** horizon.slot_h, np.arange(horizon.slots)
+        retention = (1 - self.leak_per_hour) ** horizon.slot_h
+        slots = np.arange(horizon.slots)
         offset = -self.outflow.on(horizon) * horizon.slot_h
         offset[0] += retention * self.initial
         weight = self.weight.on(horizon) * horizon.slot_h
@@ -133,7 +135,8 @@ class Ramp(_Constraint):
 
     def limit(self, horizon: Horizon) -> Limit:
         low, high = _band(self.min, self.max, horizon)
-        slots, offset = np.arange(horizon.slots), np.zeros(horizon.slots)
+        slots = np.arange(horizon.slots)
+        offset = np.zeros(horizon.slots)
         if self.initial is None:
             low, high = np.r_[-np.inf, low[1:]], np.r_[np.inf, high[1:]]
         else:

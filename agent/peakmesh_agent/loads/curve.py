@@ -13,6 +13,7 @@ from peakmesh_protocol.types import Strict, Vector
 
 Signed = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Point = Annotated[list[Signed], Field(min_length=2, max_length=2)]
+_NOISE = 1e-9  # Points, or slopes, that differ by less are the same.
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Curve(Strict):
 
     @model_validator(mode="after")
     def _convex(self) -> Self:
-        if (bend := self.quadratic.values.min()) < 0:
+        bend = self.quadratic.values.min()
+        if bend < 0:
             raise ValueError(
                 f"quadratic is {bend:g}, which makes the power concave, and only a convex one "
                 "can be planned with a proof: give 0 or more"
@@ -59,14 +61,14 @@ class Curve(Strict):
             raise ValueError("points replace linear and quadratic: give one or the other")
         slopes = []
         for (left, left_kw), (right, right_kw) in pairwise(self.points):
-            if right - left < 1e-9:
+            if right - left < _NOISE:
                 raise ValueError(
                     f"points go from {left:g} to {right:g}: list [decision, kW] pairs in order "
                     "of rising decision"
                 )
             slopes.append((left, (right_kw - left_kw) / (right - left)))
         for (_, before), (at, after) in pairwise(slopes):
-            if after < before - 1e-9 * abs(before):
+            if after < before - _NOISE * abs(before):
                 raise ValueError(
                     f"points are not convex: the slope falls from {before:g} to {after:g} at "
                     f"{at:g}, and only a convex power can be planned with a proof: drop that point"
@@ -74,7 +76,8 @@ class Curve(Strict):
         return self
 
     def pieces(self, least: Vector, most: Vector, horizon: Horizon) -> Pieces:
-        constant, bend = self.constant.on(horizon), self.quadratic.on(horizon)
+        constant = self.constant.on(horizon)
+        bend = self.quadratic.on(horizon)
         if self.points is None:
             linear = self.linear.on(horizon)
             least_kw = constant + (linear + bend * least) * least

@@ -16,6 +16,9 @@ from peakmesh_protocol.types import Vector
 
 MAX_TERMS = 100_000  # Slots × pieces × constraints.
 _TOLERANCE = 1e-6  # Of what a constraint's value moves by when one slot goes from min to max.
+_NOISE = 1e-9  # Of a variable's range. A smaller miss is a solver's rounding.
+_WIDENING = 1e-8  # Of that range, beyond a real miss: solvers call a set with no interior empty.
+_LATENESS_COST = 0.01  # Just enough for the default schedule to run as early as it can.
 _UNSOLVABLE = (
     "its constraints are numerically too hard to solve: bring min, max and the weights nearer to "
     "the sizes that really occur"
@@ -40,12 +43,14 @@ class Custom(Load):
         check_order("min", least, "max", most, horizon)
         curve = self.power or Curve.model_construct(linear=Series.constant(1))
         pieces = curve.pieces(least, most, horizon)
-        if (terms := pieces.width.size * len(self.constraint)) > MAX_TERMS:
+        terms = pieces.width.size * len(self.constraint)
+        if terms > MAX_TERMS:
             raise ValueError(
                 f"slots × pieces of power × constraints is {terms}, and the limit is {MAX_TERMS}: "
                 "use fewer of one of them"
             )
-        limits, units = [], []
+        limits = []
+        units = []
         states: dict[str, Limit] = {}
         for number, constraint in enumerate(self.constraint, 1):
             try:
@@ -53,14 +58,15 @@ class Custom(Load):
             except ValueError as error:
                 raise ValueError(f"constraint.{number}: {error}") from None
             units.append(constraint.unit or f"units of constraint {number}")
-            if isinstance(constraint, RunningTotal) and (name := constraint.name):
+            if isinstance(constraint, RunningTotal) and constraint.name:
+                name = constraint.name
                 if name in (*states, "decision"):
                     raise ValueError(f"constraint.{number}.name {name!r} is taken: choose another")
                 states[name] = limits[-1]
-        baseline_level = (
+        baseline_decision = (
             self.uncontrolled.on(horizon).clip(least, most) if self.uncontrolled else None
         )
-        return Decisions(pieces, limits, units, states, baseline_level)
+        return Decisions(pieces, limits, units, states, baseline_decision)
 
 
 class Decisions(Model):
@@ -75,9 +81,11 @@ class Decisions(Model):
         limits: list[Limit],
         units: list[str],
         states: dict[str, Limit],
-        baseline_level: Vector | None,
+        baseline_decision: Vector | None,
     ) -> None:
-        self._pieces, self._states, self._span = pieces, states, pieces.width.sum(axis=0)
+        self._pieces = pieces
+        self._states = states
+        self._span = pieces.width.sum(axis=0)
         count, slots = pieces.width.shape
         steepest = float((np.abs(pieces.slope) + pieces.bend * self._span).max())
         self._widest = float(self._span.max()) or 1
@@ -92,16 +100,18 @@ class Decisions(Model):
         self._impose([self._rows_of(limit) for limit in limits])
 
         idle = pieces.fill(np.zeros(slots)).ravel() * self._rate
-        early = np.tile(1 + 0.01 * np.arange(slots) / slots, count)
-        if (start := nearest(self._linear, idle, early)) is None:
+        early = np.tile(1 + _LATENESS_COST * np.arange(slots) / slots, count)
+        start = nearest(self._linear, idle, early)
+        if start is None:
             raise ValueError(_UNSOLVABLE)
         self._fallback = self._decision(start)
         start[: count * slots] = pieces.fill(self._fallback).ravel() * self._rate  # Flattest first.
-        self._baseline_level = self._fallback if baseline_level is None else baseline_level
+        self._baseline_decision = self._fallback if baseline_decision is None else baseline_decision
         self._allowed: list[tuple[Limit, float]] = []
         self._shortfall = None
         for limit, unit in zip(limits, units, strict=True):
-            miss, noise = limit.miss(self._fallback), _TOLERANCE * _gain(limit) * self._widest
+            miss = limit.miss(self._fallback)
+            noise = _TOLERANCE * _gain(limit) * self._widest
             self._allowed.append((limit, miss + noise))
             if miss > noise and not self._shortfall:
                 self._shortfall = Shortfall(float(f"{miss:.6g}"), unit)
@@ -117,7 +127,7 @@ class Decisions(Model):
         return Schedule(power_kw, {"decision": decision, **states}, self._shortfall)
 
     def uncontrolled_kw(self) -> Vector:
-        return self._pieces.power_kw(self._baseline_level)
+        return self._pieces.power_kw(self._baseline_decision)
 
     def start(self) -> Vector:
         return self._start
@@ -136,7 +146,9 @@ class Decisions(Model):
 
     def _rows_of(self, limit: Limit) -> Rows:
         """The limit in our variables. A level gets variables of its own, to keep the rows thin."""
-        rows, (count, slots), gain = limit.rows, self._pieces.width.shape, _gain(limit)
+        rows = limit.rows
+        count, slots = self._pieces.width.shape
+        gain = _gain(limit)
         row = np.tile(rows.row, count)
         column = (rows.column + slots * np.arange(count)[:, None]).ravel()
         value = np.tile(rows.value / gain, count)
@@ -145,8 +157,10 @@ class Decisions(Model):
         if not limit.retention:
             return Rows(row, column, value, lower, upper)
         # A level adds up all slots, so its variable is that much smaller, to move like the others.
-        each, size = np.arange(slots), np.full(slots, float(slots))
-        level, free = self._linear.size + each, np.full(slots, np.inf)
+        each = np.arange(slots)
+        size = np.full(slots, float(slots))
+        level = self._linear.size + each
+        free = np.full(slots, np.inf)
         recursion = Rows(
             np.r_[row, each, each[1:]],
             np.r_[column, level, level[:-1]],
@@ -157,31 +171,36 @@ class Decisions(Model):
         self._linear = restricted(extended(self._linear, -free, free), recursion)
         return Rows(each, level, size, lower, upper)
 
-    def _impose(self, wishes: list[Rows]) -> None:
+    def _impose(self, constraints: list[Rows]) -> None:
         """Each in turn is widened by just what it must miss, so the set is never empty."""
-        if not wishes:
+        if not constraints:
             return
         reach = self._widest * self._rate
-        if np.abs(self._misses(Rows.stack(*wishes))).max() <= 1e-9 * reach:
-            self._linear = restricted(self._linear, *wishes)
+        if np.abs(self._misses(Rows.stack(*constraints))).max() <= _NOISE * reach:
+            self._linear = restricted(self._linear, *constraints)
             return
-        for rows in wishes:
+        for rows in constraints:
             misses = self._misses(rows)
-            misses += np.sign(misses) * 1e-8 * reach  # Solvers call a set with no interior empty.
+            misses += np.sign(misses) * _WIDENING * reach
             lower, upper = rows.lower + misses.clip(None, 0), rows.upper + misses.clip(0)
             self._linear = restricted(self._linear, replace(rows, lower=lower, upper=upper))
 
     def _misses(self, rows: Rows) -> Vector:
-        if (found := closest(self._linear, rows, np.ones(len(rows)))) is None:
+        found = closest(self._linear, rows, np.ones(len(rows)))
+        if found is None:
             raise ValueError(_UNSOLVABLE)
-        return found[1]
+        _, misses = found
+        return misses
 
     def _with_squares(self, start: Vector) -> tuple[Program, Vector]:
         """For z in [0, Z], a variable t with z²/Z <= t <= z: the convex hull of the parabola."""
-        linear, bent = self._linear, np.flatnonzero(self._pieces.bend * self._span > 0)
+        linear = self._linear
+        bent = np.flatnonzero(self._pieces.bend * self._span > 0)
         if not bent.size:
             return linear, start
-        reach, ones, each = linear.upper[bent], np.ones(bent.size), np.arange(bent.size)
+        reach = linear.upper[bent]
+        ones = np.ones(bent.size)
+        each = np.arange(bent.size)
         square = linear.size + each
         chord = Rows(
             np.r_[each, each], np.r_[square, bent], np.r_[ones, -ones], -np.inf * ones, 0 * ones

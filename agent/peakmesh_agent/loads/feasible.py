@@ -33,23 +33,30 @@ def minimiser(program: Program, cost: Vector) -> Vector | None:
     return answer.x if answer else None
 
 
-def closest(program: Program, wishes: Rows, weight: Vector) -> tuple[Vector, Vector] | None:
+def closest(program: Program, soft_rows: Rows, weight: Vector) -> tuple[Vector, Vector] | None:
     """The x that misses these rows least in weighted sum, and each miss: positive if above."""
-    size, count = program.size, len(wishes)
-    each, ones = np.arange(count), np.ones(count)
+    size = program.size
+    count = len(soft_rows)
+    each = np.arange(count)
+    ones = np.ones(count)
     eased = replace(
-        wishes,
-        row=np.r_[wishes.row, each, each],
-        column=np.r_[wishes.column, size + np.arange(2 * count)],
-        value=np.r_[wishes.value, -ones, ones],
+        soft_rows,
+        row=np.r_[soft_rows.row, each, each],
+        column=np.r_[soft_rows.column, size + np.arange(2 * count)],
+        value=np.r_[soft_rows.value, -ones, ones],
     )
-    roomy = restricted(extended(program, np.zeros(2 * count), np.full(2 * count, np.inf)), eased)
-    x = minimiser(roomy, np.r_[np.zeros(size), weight, weight])
+    with_slacks = restricted(
+        extended(program, np.zeros(2 * count), np.full(2 * count, np.inf)), eased
+    )
+    x = minimiser(with_slacks, np.r_[np.zeros(size), weight, weight])
     return None if x is None else (x[:size], x[size : size + count] - x[size + count :])
 
 
-def nearest(program: Program, aim: Vector, weight: Vector | None = None) -> Vector | None:
-    """The x whose first variables are nearest to `aim`."""
-    each, ones = np.arange(len(aim)), np.ones(len(aim))
-    found = closest(program, Rows(each, each, ones, aim, aim), ones if weight is None else weight)
+def nearest(program: Program, target: Vector, weight: Vector | None = None) -> Vector | None:
+    """The x whose first variables are nearest to `target`."""
+    each = np.arange(len(target))
+    ones = np.ones(len(target))
+    found = closest(
+        program, Rows(each, each, ones, target, target), ones if weight is None else weight
+    )
     return found[0] if found else None

@@ -41,7 +41,8 @@ def _installed(search_path: tuple[str, ...]) -> dict[str, Any]:
 def find_kind(kind: object, place: str) -> type[Load]:
     if isinstance(kind, str) and kind in BUILT_IN:
         found = getattr(import_module(f"{__package__}.{kind}"), BUILT_IN[kind])
-    elif isinstance(kind, str) and (entry := plug_ins().get(kind)):
+    elif isinstance(kind, str) and kind in plug_ins():
+        entry = plug_ins()[kind]
         with _blaming(kind, place):
             found = entry.load()
     else:
@@ -78,7 +79,8 @@ def read_load(table: dict[str, Any], place: str, context: Context) -> tuple[Load
         if load.sensor() and not isinstance(model, Storage):
             raise TypeError("a sensor needs the model of a thermal, water_heater or battery")
         context.warnings += load.warnings(context.horizon)
-    if not (largest_kw := model.largest_kw()) <= MAX_LOAD_KW:
+    largest_kw = model.largest_kw()
+    if not largest_kw <= MAX_LOAD_KW:  # Also if it is NaN.
         raise InputError(
             f"{place}: its power reaches {largest_kw:g} kW, and the limit is {MAX_LOAD_KW:g}: "
             "check that powers are in kW"
@@ -96,7 +98,9 @@ def _blaming(kind: str, place: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         if kind in BUILT_IN:
             raise
-        entry, where, fix = plug_ins()[kind], "", "repair or reinstall it"
+        entry = plug_ins()[kind]
+        where = ""
+        fix = "repair or reinstall it"
         for frame, line in traceback.walk_tb(error.__traceback__):
             if frame.f_globals.get("__name__", "").split(".")[0] == entry.module.split(".")[0]:
                 where = f" at {frame.f_code.co_filename}:{line}"

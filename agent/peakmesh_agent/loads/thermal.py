@@ -10,6 +10,10 @@ from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Efficiency, Power, PowerLimit, Series, Temperature
 
+_LEAST_RETENTION = 1e-12  # `Storage` divides by it.
+_HOTTEST_AMBIENT_C = 60  # More is probably in another unit.
+_BELIEVABLE_MARGIN_C = 30  # A reading further outside the band is a sensor's fault.
+
 
 class Thermal(Load):
     """T[s+1] = a·T[s] + (1−a)·(ambient + R·(gain ± cop·p)), with a = exp(−Δ/RC)."""
@@ -28,12 +32,13 @@ class Thermal(Load):
     def model(self, horizon: Horizon) -> Storage:
         low, high = self.min_c.on(horizon), self.max_c.on(horizon)
         check_order("min_c", low, "max_c", high, horizon)
-        resistance, sign = self.resistance_c_per_kw, 1 if self.mode == "heat" else -1
+        resistance = self.resistance_c_per_kw
+        sign = 1 if self.mode == "heat" else -1
         leak = -math.expm1(-horizon.slot_h / (resistance * self.capacity_kwh_per_c))
         forcing = self.ambient_c.on(horizon) + resistance * self.heat_gain_kw.on(horizon)
         return Storage(
             initial=sign * self.initial_c,
-            retention=max(1 - leak, 1e-12),
+            retention=max(1 - leak, _LEAST_RETENTION),
             gain=leak * resistance * self.cop.on(horizon),
             drift=sign * leak * forcing,
             low=low if sign > 0 else -high,
@@ -46,7 +51,8 @@ class Thermal(Load):
         )
 
     def warnings(self, horizon: Horizon) -> list[str]:
-        if (hottest := self.ambient_c.on(horizon).max()) > 60:
+        hottest = self.ambient_c.on(horizon).max()
+        if hottest > _HOTTEST_AMBIENT_C:
             return [f"ambient_c reaches {hottest:g}: is it in °F or kelvin? Give it in °C"]
         return []
 
@@ -54,8 +60,8 @@ class Thermal(Load):
         return Sensor(
             "temperature_c",
             self.initial_c,
-            float(self.min_c.values.min()) - 30,
-            float(self.max_c.values.max()) + 30,
+            float(self.min_c.values.min()) - _BELIEVABLE_MARGIN_C,
+            float(self.max_c.values.max()) + _BELIEVABLE_MARGIN_C,
         )
 
     def resumed(self, state: float) -> Self:

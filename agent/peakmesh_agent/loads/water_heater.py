@@ -12,6 +12,7 @@ from peakmesh_agent.timeseries.series import Efficiency, Series, Temperature, Vo
 
 KWH_PER_LITRE_C = 4.186 / 3600
 LABEL_RISE_C = 45  # Standing loss is rated with the water at 65 °C in a room at 20 °C.
+_HOTTEST_READING_C = 110
 
 
 class WaterHeater(Load):
@@ -52,14 +53,16 @@ class WaterHeater(Load):
         ).model(horizon)
 
     def warnings(self, horizon: Horizon) -> list[str]:
-        if (loss := self.standing_loss_kwh_per_day) > 10 + self.volume_l / 50:
+        loss = self.standing_loss_kwh_per_day
+        most_believable = 10 + self.volume_l / 50  # Several times a real tank's.
+        if loss > most_believable:
             return [
                 f"standing_loss_kwh_per_day is {loss:g}: if the label gives W, multiply by 0.024"
             ]
         return []
 
     def sensor(self) -> Sensor:
-        return Sensor("temperature_c", self.initial_c, 0, 110)
+        return Sensor("temperature_c", self.initial_c, 0, _HOTTEST_READING_C)
 
     def resumed(self, state: float) -> Self:
         return self.model_copy(update={"initial_c": state})

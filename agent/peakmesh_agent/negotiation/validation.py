@@ -12,7 +12,7 @@ _SLACK = 1e-6  # For rounding in a sum of multipliers.
 def check_update(update: Update, objective: Objective) -> None:
     """Raises PeerError unless an honest neighbour with this objective could have sent it."""
     if not _are_dual_feasible(update.multipliers, objective):
-        # A wrong length or a NaN has an error of its own, which this raises.
+        # This raises a more exact error for a wrong length or a NaN.
         unpack(update.multipliers, objective.weight.size, "the multipliers")
         raise PeerError("off-simplex", "multipliers that are negative or add up wrongly")
     broadcast = update.steer

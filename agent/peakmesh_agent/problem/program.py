@@ -85,7 +85,11 @@ class LevelDynamics:
 
 @dataclass(frozen=True, kw_only=True)
 class Program:
-    """Variable k lies in [lower[k], upper[k]] and draws draw_kw[k] · x[k] in slot[k]."""
+    """Variable k lies in [lower[k], upper[k]] and draws draw_kw[k] · x[k] in slot[k].
+
+    `base_kw` is drawn whatever x is. `dynamics`, `rows` and `cones` constrain x further. Level
+    dynamics are kept apart from other rows so that each solver can take the form that suits it.
+    """
 
     base_kw: Vector
     slot: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
@@ -110,8 +114,11 @@ class Program:
 
     def dense_rows(self) -> tuple[Vector, Vector, Vector]:
         """(A, lower, upper) with the levels written out in x: few variables, full rows."""
-        matrix, lower, upper = self.rows.dense(self.size), self.rows.lower, self.rows.upper
-        if (dynamics := self.dynamics) is None:
+        matrix = self.rows.dense(self.size)
+        lower = self.rows.lower
+        upper = self.rows.upper
+        dynamics = self.dynamics
+        if dynamics is None:
             return matrix, lower, upper
         slots = np.arange(len(self.base_kw))
         bound = np.flatnonzero(np.isfinite(dynamics.low) | np.isfinite(dynamics.high))
@@ -126,7 +133,8 @@ class Program:
 
     def lifted(self) -> "Program":
         """The same set with the levels as further variables: many variables, thin rows."""
-        if (dynamics := self.dynamics) is None:
+        dynamics = self.dynamics
+        if dynamics is None:
             return self
         slots = np.arange(len(self.base_kw))
         level = self.size + slots

@@ -1,4 +1,4 @@
-"""The cheapest way to run one store, exactly, with no solver."""
+"""The cheapest way to run a load with one level, exactly, with no solver."""
 
 from bisect import insort
 
@@ -6,6 +6,9 @@ import numpy as np
 
 from peakmesh_agent.problem.program import LevelDynamics, Program
 from peakmesh_protocol.types import Vector
+
+_LEAST_SCALE = 1e-100  # Below this, the common factor goes into the pieces before it underflows.
+_LEAST_LENGTH = 1e-30  # Pieces that have leaked to less than this are then dropped.
 
 
 class ChainSolver:
@@ -28,31 +31,42 @@ class ChainSolver:
 
     def least(self, cost: Vector) -> float:
         """min cost · x"""
-        dynamics, retention = self._dynamics, self._dynamics.retention
-        slopes, lengths = (cost / dynamics.gain)[self._order].tolist(), self._length.tolist()
-        value, lowest, span, k = float(cost @ self._start), 0.0, 0.0, 0
+        dynamics = self._dynamics
+        retention = dynamics.retention
+        slopes = (cost / dynamics.gain)[self._order].tolist()
+        lengths = self._length.tolist()
+        value = float(cost @ self._start)  # The least cost of ending on the lowest level.
+        lowest = 0.0
+        span = 0.0  # From the lowest level that can be reached to the highest.
+        k = 0  # The next variable, in order of slot.
         pieces: list[list[float]] = []
         scale = 1.0  # Leaks shrink every piece alike, so that is kept as one factor.
         slots = (self._ends, self._push, dynamics.low, dynamics.high)
         for end, push, low, high in zip(*(column.tolist() for column in slots), strict=True):
-            lowest, span, scale = retention * lowest + push, retention * span, retention * scale
-            if scale < 1e-100:
-                pieces, scale = [[m / scale, n * scale] for m, n in pieces if n * scale > 1e-30], 1
+            lowest = retention * lowest + push
+            span *= retention
+            scale *= retention
+            if scale < _LEAST_SCALE:
+                pieces = [[m / scale, n * scale] for m, n in pieces if n * scale > _LEAST_LENGTH]
+                scale = 1.0
             while k < end:
                 insort(pieces, [slopes[k] * scale, lengths[k] / scale])
                 span += lengths[k]
                 k += 1
             if lowest < low:
                 cut = (low - lowest) / scale
-                span, lowest = span - (low - lowest), low
+                span -= low - lowest
+                lowest = low
                 while pieces and pieces[0][1] <= cut:
                     slope, length = pieces.pop(0)
-                    value, cut = value + slope * length, cut - length
+                    value += slope * length
+                    cut -= length
                 if pieces:
                     value += pieces[0][0] * cut
                     pieces[0][1] -= cut
             if lowest + span > high:
-                cut, span = (lowest + span - high) / scale, high - lowest
+                cut = (lowest + span - high) / scale
+                span = high - lowest
                 while pieces and pieces[-1][1] <= cut:
                     cut -= pieces.pop()[1]
                 if pieces:

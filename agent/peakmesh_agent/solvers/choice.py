@@ -11,10 +11,14 @@ from peakmesh_agent.solvers.problem import Answer, HardSolver, Problem, SoftSolv
 from peakmesh_protocol.types import Vector
 
 _DENSE_UP_TO = 700  # Variables and coupling rows. Dense work grows with the square.
+_SOFT_ATTEMPTS = 2  # From the last answer, and then afresh.
 
 
 class LocalSolver:
-    """Each library is imported, and each model built, on first use."""
+    """A method's one way to the solvers. `SoftSolver` and `HardSolver` say what it solves.
+
+    Each library is imported, and each model built, on first use.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -22,18 +26,18 @@ class LocalSolver:
     def solve(
         self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
     ) -> Step | None:
-        if (step := self._soft.solve(price, penalty_per_kw, rhs_kw, penalty_sum)) is not None:
-            return step
-        del self._soft  # Its warm start may be what went wrong.
-        if (step := self._soft.solve(price, penalty_per_kw, rhs_kw, penalty_sum)) is not None:
-            return step
-        del self._soft
+        for _ in range(_SOFT_ATTEMPTS):
+            step = self._soft.solve(price, penalty_per_kw, rhs_kw, penalty_sum)
+            if step is not None:
+                return step
+            del self._soft  # Its warm start may be what went wrong.
         from peakmesh_agent.solvers.conic import ConicSolver
 
         return ConicSolver(self._problem).solve(price, penalty_per_kw, rhs_kw, penalty_sum)
 
     def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
-        if (answer := self._hard.solve_exactly(price, penalty_per_kw, rhs_kw)) is not None:
+        answer = self._hard.solve_exactly(price, penalty_per_kw, rhs_kw)
+        if answer is not None:
             return answer
         del self._hard
         from peakmesh_agent.solvers.conic import ConicSolver
@@ -70,10 +74,12 @@ class Cheapest:
     """A load's term of the lower bound: min price · g(x) over its own set."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._none = program, np.zeros((0, len(program.base_kw)))
-        self._general = LocalSolver(Problem(program, self._none))
-        dynamics = program.dynamics if program.cones is None and not len(program.rows) else None
-        self._chain = dynamics and ChainSolver(program, dynamics)
+        self._program = program
+        self._no_rows = np.zeros((0, len(program.base_kw)))
+        self._general = LocalSolver(Problem(program, self._no_rows))
+        self._chain: ChainSolver | None = None
+        if program.dynamics and program.cones is None and not len(program.rows):
+            self._chain = ChainSolver(program, program.dynamics)
 
     def __call__(self, price: Vector) -> float:
         """−∞ if no solver could tell."""
@@ -83,5 +89,5 @@ class Cheapest:
             return fixed
         if self._chain:
             return fixed + self._chain.least(price[program.slot] * program.draw_kw)
-        answer = self._general.solve_exactly(price, np.zeros(0), self._none)
+        answer = self._general.solve_exactly(price, np.zeros(0), self._no_rows)
         return fixed + answer.least if answer else -math.inf

@@ -27,13 +27,16 @@ class ConicSolver:
     """The coupling rows come first, so that their bounds and multipliers are easy to find."""
 
     def __init__(self, problem: Problem) -> None:
-        self._size, self._problem = problem.program.size, problem.lifted()
-        program, size = self._problem.program, self._problem.size
+        self._size = problem.program.size
+        self._problem = problem.lifted()
+        program = self._problem.program
+        size = self._problem.size
         own = sp.vstack([sp.eye(size), program.rows.sparse(size)], format="csr")
         lower = np.r_[self._problem.lower, program.rows.lower]
         upper = np.r_[self._problem.upper, program.rows.upper]
         equal = lower == upper
-        above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+        above = np.isfinite(upper) & ~equal
+        below = np.isfinite(lower) & ~equal
         blocks = [self._problem.coupling().sparse(size), own[above], -own[below], own[equal]]
         self._bounds = np.r_[upper[above], -lower[below], upper[equal]]
         kinds: list[tuple[str, float]] = [
@@ -54,14 +57,14 @@ class ConicSolver:
         if solution is None:
             return None
         values = np.array(solution.x)
+        least = -np.inf  # A bound must be safe, and a nearly solved problem's dual value is not.
+        if solution.status == clarabel.SolverStatus.Solved:
+            least = min(solution.obj_val, solution.obj_val_dual)
         return Answer(
-            values[: self._size],
-            values[self._problem.program.size :],
-            np.array(solution.z[: rhs_kw.size]).reshape(rhs_kw.shape),
-            # A bound must be safe, and a nearly solved problem's dual value is not.
-            min(solution.obj_val, solution.obj_val_dual)
-            if solution.status == clarabel.SolverStatus.Solved
-            else -np.inf,
+            x=values[: self._size],
+            rho=values[self._problem.program.size :],
+            multipliers=np.array(solution.z[: rhs_kw.size]).reshape(rhs_kw.shape),
+            least=least,
         )
 
     def solve(
@@ -81,7 +84,8 @@ class ConicSolver:
 
     def _run(self, hessian: Any, cost: Vector, matrix: Any, rhs_kw: Vector) -> Any:
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
+        settings.verbose = False
+        settings.max_threads = 1
         bounds = np.r_[rhs_kw.ravel(), self._bounds]
         solver = clarabel.DefaultSolver(hessian, cost, matrix, bounds, self._cones, settings)
         solution = solver.solve()

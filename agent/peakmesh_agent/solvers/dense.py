@@ -7,11 +7,12 @@ from peakmesh_agent.solvers.problem import Problem, Step
 from peakmesh_protocol.types import Vector
 
 _PROXIMAL = 1e-3  # Pulls towards the last answer, which makes the problem strictly convex.
-_SOFT, _HUGE = 8, 1e30
+_SOFT = 8  # daqp's flag for a row that may be violated, at a quadratic cost.
+_HUGE = 1e30  # Its infinity.
 
 
 class DenseSolver:
-    """The objective is scaled so that its Hessian is the identity, whatever the penalty_sum."""
+    """The objective is scaled so that its Hessian is the identity, whatever `penalty_sum` is."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -22,11 +23,13 @@ class DenseSolver:
         )
         lower = np.r_[problem.lower, lower, coupling.lower].clip(-_HUGE)
         self._upper = np.r_[problem.upper, upper, coupling.upper].clip(None, _HUGE)
-        self._rhs_kw = self._upper[-len(coupling) :]
+        self._rhs_kw = self._upper[-len(coupling) :]  # A view, to write through.
         sense = np.zeros(len(lower), np.intc)
         sense[-len(coupling) :] = _SOFT
         self._last = np.zeros(problem.size)
-        self._price, self._penalty_sum = self._last, 0.0
+        self._cost = np.zeros(problem.size)
+        self._price: Vector | None = None  # With the next, what `_cost` was worked out from.
+        self._penalty_sum = 0.0
         self._model = daqp.Model()
         self._model.settings = {"rho_soft": _PROXIMAL}
         status, _ = self._model.setup(
@@ -40,10 +43,14 @@ class DenseSolver:
         self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
     ) -> Step | None:
         if price is not self._price or penalty_sum != self._penalty_sum:  # They seldom change.
-            self._price, self._penalty_sum = price, penalty_sum
+            self._price = price
+            self._penalty_sum = penalty_sum
             self._cost = self._problem.cost(price, penalty_per_kw) * (penalty_sum / _PROXIMAL)
         self._rhs_kw[:] = rhs_kw.ravel()
-        if not self._ready or self._model.update(f=self._cost - self._last, bupper=self._upper) < 0:
+        if not self._ready:
+            return None
+        status = self._model.update(f=self._cost - self._last, bupper=self._upper)
+        if status < 0:
             return None
         answer, _, status, info = self._model.solve()
         if status <= 0:

@@ -26,7 +26,8 @@ class Problem:
 
     @property
     def lower(self) -> Vector:
-        return np.append(self.program.lower, [0 if self.floored else -np.inf] * len(self.weight))
+        least_rho = 0 if self.floored else -np.inf
+        return np.append(self.program.lower, np.full(len(self.weight), least_rho))
 
     @property
     def upper(self) -> Vector:
@@ -36,8 +37,11 @@ class Problem:
         return Problem(self.program.lifted(), self.weight, self.floored)
 
     def coupling(self) -> Rows:
-        program, (kinds, slots) = self.program, self.weight.shape
-        drawing, rows = np.flatnonzero(program.draw_kw), np.arange(kinds * slots)
+        """The coupling rows, slot by slot within each row of `weight`, with 0 on the right."""
+        program = self.program
+        kinds, slots = self.weight.shape
+        drawing = np.flatnonzero(program.draw_kw)
+        rows = np.arange(kinds * slots)
         slot = program.slot[drawing]
         return Rows(
             np.r_[(slot + slots * np.arange(kinds)[:, None]).ravel(), rows],

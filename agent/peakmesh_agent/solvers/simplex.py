@@ -16,8 +16,10 @@ _OPTIONS = {
 
 class SimplexSolver:
     def __init__(self, problem: Problem) -> None:
-        self._size, self._problem = problem.program.size, problem.lifted()
-        rows, size = self._problem.rows(), self._problem.size
+        self._size = problem.program.size
+        self._problem = problem.lifted()
+        rows = self._problem.rows()
+        size = self._problem.size
         order = np.argsort(rows.row, kind="stable")
         starts = np.searchsorted(rows.row[order], np.arange(len(rows)))
         self._highs = highspy.Highs()
@@ -37,7 +39,8 @@ class SimplexSolver:
         self._coupled = np.arange(len(rows) - problem.weight.size, len(rows), dtype=np.int32)
 
     def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
-        highs, coupled = self._highs, self._coupled
+        highs = self._highs
+        coupled = self._coupled
         highs.changeColsCost(
             len(self._columns), self._columns, self._problem.cost(price, penalty_per_kw)
         )
@@ -50,8 +53,8 @@ class SimplexSolver:
         solution = highs.getSolution()
         values = np.array(solution.col_value)
         return Answer(
-            values[: self._size],
-            values[self._problem.program.size :],
-            -np.array(solution.row_dual)[coupled].reshape(rhs_kw.shape),
-            highs.getObjectiveValue(),
+            x=values[: self._size],
+            rho=values[self._problem.program.size :],
+            multipliers=-np.array(solution.row_dual)[coupled].reshape(rhs_kw.shape),
+            least=highs.getObjectiveValue(),
         )

@@ -9,15 +9,20 @@ from peakmesh_protocol.types import Vector
 
 
 class SparseSolver:
-    """Variables (x, levels, ρ, u). The objective is multiplied by the penalty_sum."""
+    """Variables (x, levels, ρ, u). The objective is multiplied by `penalty_sum`."""
 
     def __init__(self, problem: Problem) -> None:
-        self._size, self._problem = problem.program.size, problem.lifted()
-        rows, size, soft = self._problem.rows(), self._problem.size, problem.weight.size
+        self._size = problem.program.size
+        self._problem = problem.lifted()
+        rows = self._problem.rows()
+        size = self._problem.size
+        soft = problem.weight.size  # The coupling rows, which come last.
         overrun = -sp.eye(len(rows), soft, k=soft - len(rows))
         matrix = sp.hstack([rows.sparse(size), overrun], format="csr")
-        equal, free = rows.lower == rows.upper, np.full(soft, np.inf)
-        self._upper, self._cost = rows.upper[~equal], np.zeros(size + soft)
+        equal = rows.lower == rows.upper
+        free = np.full(soft, np.inf)
+        self._upper = rows.upper[~equal]
+        self._cost = np.zeros(size + soft)
         self._solver = piqp.SparseSolver()
         self._solver.setup(
             sp.diags(np.r_[np.zeros(size), np.ones(soft)], format="csc"),

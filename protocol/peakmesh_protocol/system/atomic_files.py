@@ -12,12 +12,11 @@ def write_atomically(path: Path, text: str, *, private: bool = False) -> None:
 def write_together(texts: dict[Path, str], *, private: bool = False) -> None:
     """Replaces no file until all are on disk, and then in order. Raises OSError."""
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.tmp") for path in texts}
+    mode = 0o600 if private else 0o666
     try:
         for path, draft in drafts.items():
             draft.unlink(missing_ok=True)
-            descriptor = os.open(
-                draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666
-            )
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
             with os.fdopen(descriptor, "w", encoding="utf-8", newline="") as file:
                 file.write(texts[path])
                 file.flush()

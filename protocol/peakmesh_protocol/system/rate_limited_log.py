@@ -16,6 +16,7 @@ class RateLimitedLog:
     def add(self, reason: str, subject: str, text: str) -> None:
         """`subject` is a known name or empty, never a stranger's choice, so memory is bounded."""
         self.counts[reason] += 1
-        if (now := time.monotonic()) >= self._quiet_until.get((reason, subject), now):
+        now = time.monotonic()
+        if now >= self._quiet_until.get((reason, subject), now):
             self._quiet_until[reason, subject] = now + _QUIET_S
             self._log.warning("%s", text)

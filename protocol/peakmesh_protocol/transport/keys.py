@@ -47,7 +47,7 @@ def read_secret(path: Path) -> str:
             f"{path}: cannot read the secret key ({error.strerror}): check the path and the "
             "file's owner, or make keys with `peakmesh provision`"
         ) from None
-    if mode & 0o077:
+    if mode & (stat.S_IRWXG | stat.S_IRWXO):
         raise InputError(f"{path}: mode {mode:o} lets others at this secret key: run chmod 600")
     if not is_key(secret):
         raise InputError(f"{path} holds no secret key: restore the file, or provision anew")

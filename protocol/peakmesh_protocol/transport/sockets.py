@@ -23,7 +23,16 @@ _QUEUE = 32  # Messages per connection. Whatever does not fit is sent again on a
 _BATCH = 256  # Reads before other tasks get a turn.
 _CURVE_OVERHEAD = 64
 _ZAP_ENFORCE_DOMAIN = 93
-_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+_LINGER_MS = 500  # For the last messages to leave a socket that is closed.
+_HANDSHAKE_TIMEOUT_MS = 10_000
+_CONNECT_TIMEOUT_MS = 3000
+_KEEPALIVE_IDLE_S = 10
+_KEEPALIVE_INTERVAL_S = 3
+_KEEPALIVE_PROBES = 3
+# Plain integers, because enums are slow where every message passes.
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_NOBLOCK = int(zmq.NOBLOCK)
 _FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -35,7 +44,9 @@ class _Reader:
     """Calls `read` once for each waiting message. zmq.FD signals only edges, so it must drain."""
 
     def __init__(self, source: Socket, read: Callable[[], None]) -> None:
-        self.socket, self._read, self._loop = source, read, asyncio.get_running_loop()
+        self.socket = source
+        self._read = read
+        self._loop = asyncio.get_running_loop()
         self._descriptor = source.fileno()
         self._loop.add_reader(self._descriptor, self.drain)
         self._loop.call_soon(self.drain)
@@ -54,12 +65,17 @@ class _Reader:
 
 def _new_socket(context: Context, kind: int, secret: str) -> Socket:
     made = context.socket(kind)
-    made.linger, made.sndhwm, made.rcvhwm = 500, _QUEUE, _QUEUE
+    made.linger = _LINGER_MS
+    made.sndhwm = _QUEUE
+    made.rcvhwm = _QUEUE
     made.maxmsgsize = MAX_FRAME_BYTES + _CURVE_OVERHEAD
-    made.tcp_keepalive, made.tcp_keepalive_idle = 1, 10
-    made.tcp_keepalive_intvl = made.tcp_keepalive_cnt = 3
-    made.handshake_ivl = 10_000
-    made.curve_secretkey, made.curve_publickey = secret.encode(), public_key(secret).encode()
+    made.tcp_keepalive = 1
+    made.tcp_keepalive_idle = _KEEPALIVE_IDLE_S
+    made.tcp_keepalive_intvl = _KEEPALIVE_INTERVAL_S
+    made.tcp_keepalive_cnt = _KEEPALIVE_PROBES
+    made.handshake_ivl = _HANDSHAKE_TIMEOUT_MS
+    made.curve_secretkey = secret.encode()
+    made.curve_publickey = public_key(secret).encode()
     return made
 
 
@@ -83,13 +99,17 @@ class Listener:
         on_frame: Callable[[str, bytes, bytes], None],  # The sender's name, frame and route.
     ) -> None:
         self.names: Mapping[str, str] = {}  # By public key. May be replaced at any time.
-        self._refusals, self._on_frame, self._key = refusals, on_frame, public_key(secret)
+        self._refusals = refusals
+        self._on_frame = on_frame
+        self._key = public_key(secret)
         self._zap = context.socket(zmq.REP)
         self._zap.linger = 0
         self._zap.bind("inproc://zeromq.zap.01")
         self._router = router = _new_socket(context, zmq.ROUTER, secret)
         host, port = split_address(address)
-        router.curve_server, router.zap_domain, router.ipv6 = True, b"peakmesh", ":" in host
+        router.curve_server = True
+        router.zap_domain = b"peakmesh"
+        router.ipv6 = ":" in host
         router.set(_ZAP_ENFORCE_DOMAIN, 1)  # Or, with no handler, CURVE would admit anyone.
         self._reader = _Reader(router, self._read)
         self._others = [
@@ -142,7 +162,8 @@ class Listener:
         while last.more:
             last = self._router.recv(_NOBLOCK, copy=False)
         # Checked for each message, as a revoked key keeps its open connection.
-        if (name := self.names.get(str(frame.get("User-Id")))) is None:
+        name = self.names.get(str(frame.get("User-Id")))
+        if name is None:
             self._refusals.add("stranger", "", "dropped a message from a key that was removed")
         elif frame.more:
             self._refusals.add("malformed", name, f"dropped a message of many frames from {name}")
@@ -164,22 +185,29 @@ class Dialer:
         patience_s: float = 30,  # How long the peer may be unreachable before that matters.
         on_frame: Callable[[bytes], None] | None = None,
     ) -> None:
-        self.name, self.endpoint, self.connected = name, endpoint, False
-        self._refusals, self._refused, self._key = refusals, False, public_key(secret)
-        self._last_event = self._failures = 0
+        self.name = name
+        self.endpoint = endpoint
+        self.connected = False
+        self._refusals = refusals
+        self._key = public_key(secret)
+        self._refused = False  # Since we last dialled.
+        self._failures = 0  # Handshakes that failed since we were last connected.
+        self._last_event = 0
         self._pause_s = min(patience_s / 8, 1)
         self._dealer = dealer = _new_socket(context, zmq.DEALER, secret)
         dealer.curve_serverkey = endpoint.public_key.encode()
-        dealer.connect_timeout, dealer.reconnect_ivl_max = 3000, int(1000 * self._pause_s)
+        dealer.connect_timeout = _CONNECT_TIMEOUT_MS
+        dealer.reconnect_ivl_max = int(1000 * self._pause_s)
         dealer.tcp_maxrt = int(1000 * min(max(patience_s / 3, 2), 15))
         events = _FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         self._monitor = _monitor(dealer, events, self._on_event)
         self._reader = on_frame and _Reader(dealer, lambda: on_frame(dealer.recv(_NOBLOCK)))
         self._url: str | None = None
         self._host, self._port = split_address(endpoint.address)
-        if not (lookups := bool(self._host.strip("0123456789.")) and ":" not in self._host):
+        is_numeric = ":" in self._host or not self._host.strip("0123456789.")
+        if is_numeric:
             self._dial(self._host)
-        self._task = asyncio.create_task(self._tend(lookups))
+        self._task = asyncio.create_task(self._tend(is_numeric))
 
     def send(self, frame: bytes) -> bool:
         """Never blocks. False if the frame was dropped."""
@@ -200,28 +228,35 @@ class Dialer:
         (self._reader or self._dealer).close()
 
     def _dial(self, number: str) -> None:
-        if (url := _url(number, self._port)) == self._url and not self._refused:
+        url = _url(number, self._port)
+        if url == self._url and not self._refused:
             return
         if self._url:  # A refused DEALER never tries again by itself.
             with contextlib.suppress(zmq.ZMQError):
                 self._dealer.disconnect(self._url)
         self._dealer.ipv6 = ":" in number
         self._dealer.connect(url)
-        self._url, self._refused = url, False
+        self._url = url
+        self._refused = False
 
-    async def _tend(self, lookups: bool) -> None:
+    async def _tend(self, is_numeric: bool) -> None:
         while True:
             if not self.connected:
-                if number := await _look_up(self._host) if lookups else self._host:
+                number = self._host if is_numeric else await _look_up(self._host)
+                if number:
                     self._dial(number)
                 else:
                     self._complain("unreachable", "its host name does not resolve yet")
             await asyncio.sleep(self._pause_s)
 
     def _on_event(self, event: int) -> None:
-        self.connected, self._last_event = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, event
-        self._refused |= bool(event & _FAILURES)
-        self._failures = 0 if self.connected else self._failures + bool(event & _FAILURES)
+        self._last_event = event
+        self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if self.connected:
+            self._failures = 0
+        elif event & _FAILURES:
+            self._refused = True
+            self._failures += 1
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             self._complain("refused", f"it refuses our key {self._key}: put that key in its config")
         elif event & _FAILURES and self._failures > 1:  # One may be a peer that was just exiting.
