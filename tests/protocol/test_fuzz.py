@@ -118,7 +118,7 @@ class Lying(Simulator):
         self._turns_before = dice.choice([0, 0, dice.randrange(40)])
 
     def post(self, time_s, delivery):
-        sender, receiver, message = delivery
+        sender, _, message = delivery
         frame, dice = encode(message), self._lying_dice
         assert decode(frame, Message) == message  # A victim must not pass bad values on.
         self._turns_before -= sender == self.liar
@@ -135,7 +135,7 @@ class Lying(Simulator):
             except PeerError:
                 forged = message
             self.lies, message = self.lies + (forged != message), forged
-        super().post(time_s, (sender, receiver, message))
+        super().post(time_s, delivery._replace(message=message))
 
 
 def run_with_a_liar(seed):
