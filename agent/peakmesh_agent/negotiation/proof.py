@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
 from peakmesh_agent.problem.objective import Objective
@@ -29,6 +30,10 @@ class Candidate:
     excess_kw: float  # 0 within the site limit.
     relaxation_gap: float  # What it would save if batteries could charge and discharge at once.
 
+    @cached_property
+    def mean_kw(self) -> float:
+        return float(self.total_kw.mean())
+
 
 class Proof:
     """The root's upper and lower bounds on the objective, and the gap between them.
@@ -49,7 +54,7 @@ class Proof:
         self._recent_means_kw: deque[float] = deque(maxlen=_SETTLED_CHECKS)
 
     def add(self, candidate: Candidate) -> None:
-        self._recent_means_kw.append(float(candidate.total_kw.mean()))
+        self._recent_means_kw.append(candidate.mean_kw)
         self.best = min(self.best, candidate, key=lambda c: (c.excess_kw, c.value))
         self.preferred = min(
             self.preferred, candidate, key=lambda c: (c.excess_kw, self.tie_broken_value(c))
@@ -66,7 +71,7 @@ class Proof:
     def tie_broken_value(self, candidate: Candidate) -> float:
         if not self.breaking_ties:
             return candidate.value
-        return candidate.value + TIE_BREAK_WEIGHT * float(candidate.total_kw.mean())
+        return candidate.value + TIE_BREAK_WEIGHT * candidate.mean_kw
 
     def gap(self, candidate: Candidate) -> float:
         if candidate.excess_kw:
@@ -88,7 +93,7 @@ class Proof:
         if not self.breaking_ties or self.preferred.excess_kw:
             return
         means_kw = self._recent_means_kw
-        tolerance_kw = self.tolerance * abs(float(self.preferred.total_kw.mean()))
+        tolerance_kw = self.tolerance * abs(self.preferred.mean_kw)
         settled = len(means_kw) == _SETTLED_CHECKS and max(means_kw) - min(means_kw) <= tolerance_kw
         tolerances = _SETTLED_ENERGY_TOLERANCES if settled else _ENERGY_TOLERANCES
         tolerance = max(TIE_BREAK_WEIGHT * tolerance_kw, self.allowed_gap(self.preferred) / _FINEST)
