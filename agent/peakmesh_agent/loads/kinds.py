@@ -20,6 +20,7 @@ BUILT_IN = {
     "ev": "Ev",
     "fixed": "Fixed",
     "meter": "Meter",
+    "solar": "Solar",
     "thermal": "Thermal",
     "water_heater": "WaterHeater",
 }

@@ -6,6 +6,7 @@ from hashlib import sha256
 
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.wiring import Circuit, Wiring
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Series
@@ -20,6 +21,11 @@ class SharedSettings:
     roster: tuple[str, ...] = ()  # Who is expected; agents need not agree on it.
     # Live: a part of the fleet keeps to its share of the site limit, and loads add private prices.
     live: bool = False
+    circuits: tuple[Circuit, ...] = ()
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring.of(self.circuits, self.tariff)
 
     @cached_property
     def objective(self) -> Objective:
@@ -47,6 +53,9 @@ class SharedSettings:
         }
         for table, model in [("solver", self.solver), ("tariff", self.tariff)]:
             settings |= {f"{table}.{key}": self._text(value) for key, value in model or ()}
+        if self.circuits:
+            described = sorted([self._text(value) for _, value in each] for each in self.circuits)
+            settings["circuits"] = sha256(repr(described).encode()).hexdigest()[:16]
         return settings
 
     def _text(self, value: object) -> str:

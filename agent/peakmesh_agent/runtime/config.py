@@ -1,6 +1,6 @@
 """agent.toml: one load, its neighbours, and the settings that the fleet shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
 from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.wiring import Supply, read_circuits
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.kinds import read_load
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
@@ -19,6 +20,9 @@ from peakmesh_agent.timeseries.series import Context
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.transport.peers import Address, Endpoint, Peer
 from peakmesh_protocol.types import Name, Strict
+
+# What a fleet file hands on to every agent's config.
+SHARED_TABLES = ("format", "horizon", "solver", "tariff", "circuit", "live", "mqtt")
 
 
 class Host(Strict):
@@ -60,6 +64,7 @@ class Config:
     mqtt: Mqtt | None
     device: Device
     warnings: list[str]
+    supply: Supply
 
     @property
     def name(self) -> str:
@@ -78,8 +83,10 @@ def read_shared_settings(
     solver = validate(Solver, table.get("solver", {}), f"{place}: [solver]")
     tariff = None
     if "tariff" in table:
-        tariff = validate(Tariff, table["tariff"], f"{place}: [tariff]", context)
-    return SharedSettings(horizon, solver, tariff), context
+        with context.labelled("[tariff]"):
+            tariff = validate(Tariff, table["tariff"], f"{place}: [tariff]", context)
+    circuits = read_circuits(table.get("circuit", []), place, context)
+    return SharedSettings(horizon, solver, tariff, circuits=circuits), context
 
 
 def read_config(path: Path) -> Config:
@@ -90,21 +97,24 @@ def read_config(path: Path) -> Config:
             f"{place}: an agent's config has one [load] table. If this is a fleet file, make "
             "the configs with `peakmesh provision`"
         )
-    own = ("format", "horizon", "solver", "tariff", "load", "live", "mqtt", "device")
+    own = (*SHARED_TABLES, "load", "supply", "device")
     check_keys(table, [*own, *Connections.model_fields], place)
     network = validate(Connections, {k: v for k, v in table.items() if k not in own}, place)
     shared, context = read_shared_settings(table, place, path.parent)
     load, model = read_load(table["load"], f"{place}: [load]", context)
     if any(peer.name == load.name for peer in network.neighbour):
         raise InputError(f"{place}: {load.name!r} is its own neighbour: remove that entry")
+    supply = validate(Supply, table.get("supply", {}), f"{place}: [supply]")
+    shared.wiring.check(supply, f"{place}: [supply]")
     return Config(
         path,
         network,
-        SharedSettings(shared.horizon, shared.solver, shared.tariff, tuple(network.roster)),
+        replace(shared, roster=tuple(network.roster)),
         load,
         model,
         validate(Live, table["live"], f"{place}: [live]") if "live" in table else None,
         validate(Mqtt, table["mqtt"], f"{place}: [mqtt]") if "mqtt" in table else None,
         validate(Device, table.get("device", {}), f"{place}: [device]"),
         context.warnings,
+        supply,
     )

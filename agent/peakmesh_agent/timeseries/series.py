@@ -1,6 +1,8 @@
 """A value for every slot: one number, a list, a daily or weekly pattern, or a file."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -25,6 +27,14 @@ class Context:
     base: Path
     understood: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def labelled(self, label: str) -> Iterator[None]:
+        """Readers of series do not know which table they read for, so its label is added here."""
+        earlier = [(remarks, len(remarks)) for remarks in (self.understood, self.warnings)]
+        yield
+        for remarks, first in earlier:
+            remarks[first:] = [f"{label}: {remark}" for remark in remarks[first:]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,8 +74,11 @@ def _server(listen: str, agents: list[Table]) -> Table:
 
 def _whole_fleet(agents: list[Table]) -> Table:
     """A fleet file that names no other file."""
-    shared = ("format", "horizon", "tariff", "live", "mqtt")
-    loads = [table["load"] | {k: table[k] for k in ["device"] if k in table} for table in agents]
+    shared = ("format", "horizon", "tariff", "circuit", "live", "mqtt")
+    loads = [
+        table["load"] | table.get("supply", {}) | {k: table[k] for k in ["device"] if k in table}
+        for table in agents
+    ]
     return {key: agents[0][key] for key in shared if key in agents[0]} | {"load": loads}
 
 

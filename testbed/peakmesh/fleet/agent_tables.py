@@ -3,6 +3,7 @@
 from typing import Any
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh_agent.config.wiring import Supply
 
 
 def agent_table(fleet: Fleet, name: str) -> dict[str, Any]:
@@ -15,7 +16,14 @@ def agent_table(fleet: Fleet, name: str) -> dict[str, Any]:
     }
     if shared.tariff is not None:
         table["tariff"] = shared.tariff.model_dump(exclude_none=True)
+    if shared.circuits:
+        table["circuit"] = [circuit.model_dump(exclude_none=True) for circuit in shared.circuits]
     member = fleet.members[name]
+    supply = member.placement.model_dump(
+        include=set(Supply.model_fields), exclude_none=True, exclude_unset=True
+    )
+    if supply:
+        table["supply"] = supply
     if fleet.live is not None:
         for key, model in [
             ("live", fleet.live),

@@ -9,15 +9,15 @@ from peakmesh_agent.config.device import Device, Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tables import validate
+from peakmesh_agent.config.wiring import Supply
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_coordinator.graphs import Neighbours, Topology
 from peakmesh_protocol.transport.peers import Address
-from peakmesh_protocol.types import Strict
 
 
-class Placement(Strict):
-    """The keys of a `[[load]]` that concern its deployment, whatever its kind."""
+class Placement(Supply):
+    """The keys of a `[[load]]` that concern its wiring and deployment, whatever its kind."""
 
     address: Address | None = Field(None, description="Where its agent is reached, as host:port")
     device: Device | None = None

@@ -15,15 +15,16 @@ from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
 from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.wiring import Supply, Wiring
 from peakmesh_agent.loads.kinds import find_kind, read_load
-from peakmesh_agent.runtime.config import read_shared_settings
+from peakmesh_agent.runtime.config import SHARED_TABLES, read_shared_settings
 from peakmesh_agent.timeseries.files.spec import SessionTable
 from peakmesh_agent.timeseries.series import Context
 from peakmesh_coordinator.graphs import Topology
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Name, Strict
 
-_TABLES = ("format", "horizon", "topology", "solver", "tariff", "load", "live", "mqtt")
+_TABLES = (*SHARED_TABLES, "topology", "load")
 _FLEET_WIDE_TABLES: dict[str, type[Strict]] = {"tariff": Tariff, "solver": Solver, "live": Live}
 
 
@@ -47,9 +48,8 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
     check_format(table, place)
     check_keys(table, _TABLES, place)
     shared, context = read_shared_settings(table, place, base)
-    _label_new_remarks(context, "[tariff]", first_understood=0, first_warning=0)
     topology = validate(Topology, table.get("topology", {}), f"{place}: [topology]")
-    members = _read_members(table.get("load"), place, context)
+    members = _read_members(table.get("load"), shared.wiring, place, context)
     check_meters(members, place)
     try:
         neighbours = topology.connect(list(members))
@@ -73,7 +73,9 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
     return fleet
 
 
-def _read_members(entries: object, place: str, context: Context) -> dict[str, Member]:
+def _read_members(
+    entries: object, wiring: Wiring, place: str, context: Context
+) -> dict[str, Member]:
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{place}: no loads: begin each with [[load]], in double brackets")
     check_count(len(entries), place, context)
@@ -83,11 +85,12 @@ def _read_members(entries: object, place: str, context: Context) -> dict[str, Me
         name = entry.get("name")
         label = f"load {name!r:.70}" if isinstance(name, str) else f"load number {number}"
         here = f"{place}: {label}"
-        first_understood = len(context.understood)
-        first_warning = len(context.warnings)
         placement, keys = _split_placement(entry, here)
-        for table in _load_tables(keys, here, context, len(members)):
-            load, model = read_load(table, here, context)
+        wiring.check(placement, here)
+        with context.labelled(label):
+            tables = _load_tables(keys, here, context, len(members))
+            loads = [read_load(table, here, context) for table in tables]
+        for load, model in loads:
             holder = name_holders.get(load.name.lower())
             if holder is not None:
                 raise InputError(
@@ -96,16 +99,16 @@ def _read_members(entries: object, place: str, context: Context) -> dict[str, Me
                 )
             name_holders[load.name.lower()] = f"the earlier load {load.name!r}"
             members[load.name] = Member(load, model, placement)
-        _label_new_remarks(context, label, first_understood, first_warning)
     check_count(len(members), place, context)
     return members
 
 
 def _split_placement(entry: dict[str, Any], place: str) -> tuple[Placement, dict[str, Any]]:
     """The keys that every kind has for its deployment, and the rest."""
-    common = Placement.model_fields
     kind = entry.get("kind")
     own = (EvSessions if kind == "ev_sessions" else find_kind(kind, place)).model_fields
+    # A plug-in's own key keeps its meaning, even if it is called `circuit` or `phases`.
+    common = Placement.model_fields.keys() - (Supply.model_fields.keys() & own.keys())
     unknown = [key for key in entry if key not in own and key not in common]
     for table, model in _FLEET_WIDE_TABLES.items():
         misplaced = [key for key in unknown if key in model.model_fields]
@@ -151,14 +154,3 @@ def _load_tables(
             "energy_kwh": stay.energy_kwh,
             "power_max_kw": stay.power_max_kw,
         }
-
-
-def _label_new_remarks(
-    context: Context, label: str, first_understood: int, first_warning: int
-) -> None:
-    """Readers of series do not know which table they read for, so its label is added here."""
-    for remarks, first in [
-        (context.understood, first_understood),
-        (context.warnings, first_warning),
-    ]:
-        remarks[first:] = [f"{label}: {remark}" for remark in remarks[first:]]

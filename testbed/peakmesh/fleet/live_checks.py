@@ -9,12 +9,19 @@ from peakmesh_protocol.errors import InputError
 
 
 def check_meters(members: dict[str, Member], place: str) -> None:
-    meters = [name for name, member in members.items() if member.load.kind == "meter"]
-    if len(meters) > 1:
-        raise InputError(
-            f"{place}: load {meters[1]!r}: kind is 'meter', and so is that of {meters[0]!r}, but a "
-            "fleet has one connection to meter: give the other kind = 'fixed'"
-        )
+    """The site has one meter at most, and so has each circuit."""
+    meters: dict[str | None, str] = {}
+    for name, member in members.items():
+        if member.load.kind != "meter":
+            continue
+        circuit = member.placement.circuit
+        first = meters.setdefault(circuit, name)
+        if first != name:
+            metered = "the site" if circuit is None else f"the circuit {circuit!r}"
+            raise InputError(
+                f"{place}: load {name!r}: kind is 'meter', and so is that of {first!r}, but "
+                f"{metered} has one meter: give the other its own circuit, or kind = 'fixed'"
+            )
 
 
 def check_live(fleet: Fleet, live: Live, place: str) -> None:

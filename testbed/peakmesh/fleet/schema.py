@@ -13,6 +13,7 @@ from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.wiring import MAX_CIRCUITS, Circuit, Supply
 from peakmesh_agent.loads.kinds import BUILT_IN, find_kind, plug_ins
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Series
@@ -58,8 +59,9 @@ def fleet_schema() -> dict[str, Any]:
         with suppress(InputError):  # A broken plug-in is reported when a fleet uses it.
             kinds[kind] = find_kind(kind, "")
     inlined: list[type[BaseModel]] = [*kinds.values(), Placement]
+    models: list[type[BaseModel]] = [*_TABLES.values(), Circuit, *inlined]
     found, shared = models_json_schema(
-        [(model, "validation") for model in [*_TABLES.values(), *inlined]],
+        [(model, "validation") for model in models],
         ref_template="#/definitions/{model}",
         schema_generator=_ForToml,
     )
@@ -69,6 +71,7 @@ def fleet_schema() -> dict[str, Any]:
     for kind, model in sorted(kinds.items()):
         own = definitions[names[model]]
         properties = own["properties"] | definitions[names[Placement]]["properties"]
+        properties |= {k: v for k, v in own["properties"].items() if k in Supply.model_fields}
         properties["kind"] = {"enum": [kind], "description": own.get("description", kind)}
         properties["name"] = {**properties["name"], "pattern": f"^{NAME_PATTERN}$"}
         loads.append(own | {"properties": properties})
@@ -82,6 +85,11 @@ def fleet_schema() -> dict[str, Any]:
         "properties": {
             "format": {"enum": [1]},
             **{key: found[model, "validation"] for key, model in _TABLES.items()},
+            "circuit": {
+                "type": "array",
+                "maxItems": MAX_CIRCUITS,
+                "items": found[Circuit, "validation"],
+            },
             "load": {
                 "type": "array",
                 "minItems": 1,
