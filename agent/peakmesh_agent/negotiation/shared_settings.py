@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
 
+from peakmesh_agent.config.calendar import Calendar
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.config.wiring import Circuit, Wiring
@@ -11,6 +12,7 @@ from peakmesh_agent.problem.objective import Objective
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Series
 from peakmesh_protocol.messages import pack
+from peakmesh_protocol.types import Strict
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,24 @@ class SharedSettings:
             "horizon.slots": self._text(self.horizon.slots),
             "mode": "live" if self.live else "once",
         }
-        for table, model in [("solver", self.solver), ("tariff", self.tariff)]:
-            settings |= {f"{table}.{key}": self._text(value) for key, value in model or ()}
+        tariff = self.tariff.used_keys() if self.tariff else {}
+        for table, keys in [("solver", dict(self.solver)), ("tariff", tariff)]:
+            settings |= {f"{table}.{key}": self._text(value) for key, value in keys.items()}
+        if tariff.keys() & {"demand", "season", "holidays"}:  # These follow local days.
+            settings["horizon.timezone"] = self.horizon.timezone
         if self.circuits:
             described = sorted([self._text(value) for _, value in each] for each in self.circuits)
             settings["circuits"] = sha256(repr(described).encode()).hexdigest()[:16]
         return settings
 
     def _text(self, value: object) -> str:
+        if isinstance(value, list | tuple | dict | Strict):
+            parts = value.items() if isinstance(value, dict) else value
+            texts = repr([self._text(part) for part in parts])
+            return f"digest {sha256(texts.encode()).hexdigest()[:16]}"
         if isinstance(value, Series):
-            values = value.on(self.horizon) + 0.0  # Adding 0 turns −0 into 0.
+            calendar = self.tariff.calendar if self.tariff else Calendar()
+            values = calendar.values(value, self.horizon) + 0.0  # Adding 0 turns −0 into 0.
             if values.min() < values.max():
                 return f"series {sha256(pack(values)).hexdigest()[:16]}"
             value = values[0]

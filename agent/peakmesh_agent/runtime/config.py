@@ -10,7 +10,7 @@ from peakmesh_agent.config.device import Device, Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
-from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.tariff_table import read_tariff
 from peakmesh_agent.config.wiring import Supply, read_circuits
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.kinds import read_load
@@ -84,7 +84,7 @@ def read_shared_settings(
     tariff = None
     if "tariff" in table:
         with context.labelled("[tariff]"):
-            tariff = validate(Tariff, table["tariff"], f"{place}: [tariff]", context)
+            tariff = read_tariff(table, place, context)
     circuits = read_circuits(table.get("circuit", []), place, context)
     return SharedSettings(horizon, solver, tariff, circuits=circuits), context
 
