@@ -1,5 +1,6 @@
 """`[[tariff.demand]]`: a charge on the highest mean power of a billing period."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from datetime import date
@@ -14,6 +15,7 @@ from peakmesh_protocol.types import Strict
 
 _DAY_MINUTES = 1440
 _ROUNDING_KW = 1e-9  # A mean that should be exactly on a step may come out just under it.
+_STEP_MARGIN = 0.01  # How far under a step to aim, as a fraction: reaching it costs the step.
 
 Amount = Annotated[float, Field(ge=0, le=LARGEST)]
 
@@ -132,6 +134,20 @@ class DemandCharge(Strict):
         """The least that a period is billed for, given other periods' peaks by their first days."""
         ratchet_kw = self.ratchet.floor_kw(period, measured_kw) if self.ratchet else 0
         return max(self.billed_kw, ratchet_kw)
+
+    def free_up_to_kw(self, billed_kw: float) -> float:
+        """How high the billed demand may safely go at the same cost. May be infinite."""
+        if self.steps is None:
+            return billed_kw if self.per_kw else math.inf
+        paid = self.cost(billed_kw)
+        for step, upper in zip(self.steps, [*self.steps[1:], None], strict=True):
+            if upper and upper.from_kw <= billed_kw + _ROUNDING_KW:
+                continue
+            if step.fee > paid:
+                return max(billed_kw, step.from_kw * (1 - _STEP_MARGIN))
+            if step.per_kw:
+                return max(billed_kw, step.from_kw)
+        return math.inf
 
     def cost(self, billed_kw: float) -> float:
         """For one period. A demand that is exactly on a step pays that step."""

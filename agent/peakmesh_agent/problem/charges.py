@@ -1,7 +1,7 @@
 """A demand charge laid out on a horizon: its intervals, their days and their billing periods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from functools import lru_cache
 from itertools import groupby
@@ -24,6 +24,16 @@ _SLIVER_S = 1e-3  # An overlap shorter than this is a rounding error.
 
 
 @dataclass(frozen=True)
+class KnownPeaks:
+    """What one charge has reached before a horizon begins. All are weighted."""
+
+    earlier_peaks_kw: tuple[float, ...] = ()  # Of the earlier days of the horizon's first period.
+    today_kw: float = 0  # The peak so far of the horizon's first day.
+    open_kw: float = 0  # What the part of the first interval before the horizon adds to its mean.
+    period_peaks_kw: Mapping[date, float] = field(default_factory=dict)  # By their first days.
+
+
+@dataclass(frozen=True)
 class BillingPeriod:
     """The part of a horizon for which a charge is billed once."""
 
@@ -32,6 +42,7 @@ class BillingPeriod:
     applies: bool  # Out of season it costs nothing.
     floor_kw: float  # `billed_kw`, or the ratchet's floor from periods before the horizon.
     earlier_peaks_kw: tuple[float, ...]  # Of its days before the horizon.
+    today_kw: float = 0  # The least that the peak of its first day in the horizon can be.
 
 
 @dataclass(frozen=True)
@@ -49,11 +60,14 @@ class ChargeLayout:
     edges_s: Vector  # (intervals + 1,), in Unix time. The outer two may lie outside the horizon.
     days: tuple[date, ...]  # (intervals,): the local day on which each begins.
     periods: tuple[BillingPeriod, ...]
+    open_kw: float = 0  # Adds to the first interval's demand.
 
     def demands_kw(self, total_kw: Vector) -> Vector:
         """One for each interval."""
         parts_kw = self.share * total_kw[self.slot]
-        return np.bincount(self.interval, parts_kw, len(self.days)).astype(float)
+        demands_kw = np.bincount(self.interval, parts_kw, len(self.days)).astype(float)
+        demands_kw[0] += self.open_kw
+        return demands_kw
 
 
 def lay_out(
@@ -62,13 +76,14 @@ def lay_out(
     horizon: Horizon,
     *,
     live: bool = False,
-    measured_kw: Mapping[date, float] | None = None,
+    known: KnownPeaks | None = None,
 ) -> ChargeLayout:
     """A charge that states no period has one for the whole horizon, or monthly ones if `live`.
 
-    `measured_kw` has the peaks of earlier periods, by their first days, for the ratchet. The
-    charge's `earlier_peaks_kw` go to the horizon's first period.
+    `known` comes from a live agent's ledger. Without it, only the charge's `earlier_peaks_kw` are
+    known, and they go to the horizon's first period.
     """
+    known = known or KnownPeaks(tuple(charge.earlier_peaks_kw))
     slot_edges_s = _slot_edges_s(horizon)
     edges_s = interval_edges_s(horizon, charge.minutes)
     cuts_s = np.union1d(slot_edges_s, edges_s.clip(slot_edges_s[0], slot_edges_s[-1]))
@@ -85,8 +100,8 @@ def lay_out(
     first_days = {day: calendar.period_of(day, charge.period) for day in set(days)}
     if charge.period is None and not live:
         first_days = dict.fromkeys(first_days, first_days[days[0]])
-    periods = _periods(charge, [first_days[day] for day in days], measured_kw or {})
-    return ChargeLayout(charge, interval, slot, share, edges_s, days, periods)
+    periods = _periods(charge, [first_days[day] for day in days], known)
+    return ChargeLayout(charge, interval, slot, share, edges_s, days, periods, known.open_kw)
 
 
 def slot_weights(charge: DemandCharge, calendar: Calendar, horizon: Horizon) -> Vector:
@@ -148,7 +163,7 @@ def _utc_offset_s(time_s: float, zone: ZoneInfo) -> float:
 
 
 def _periods(
-    charge: DemandCharge, first_days: list[date], measured_kw: Mapping[date, float]
+    charge: DemandCharge, first_days: list[date], known: KnownPeaks
 ) -> tuple[BillingPeriod, ...]:
     """`first_days` gives the period of each interval."""
     periods: list[BillingPeriod] = []
@@ -160,8 +175,9 @@ def _periods(
                 first_day=first_day,
                 intervals=slice(start, stop),
                 applies=charge.applies_in(first_day),
-                floor_kw=charge.floor_kw(first_day, measured_kw),
-                earlier_peaks_kw=() if periods else tuple(charge.earlier_peaks_kw),
+                floor_kw=charge.floor_kw(first_day, known.period_peaks_kw),
+                earlier_peaks_kw=() if periods else known.earlier_peaks_kw,
+                today_kw=0 if periods else known.today_kw,
             )
         )
         start = stop
