@@ -34,10 +34,11 @@ def read(tmp_path, save):
         slots=2,
         minutes=60,
         suffix=".csv",
+        first_row=None,  # The file's key `start`.
         **keys,
     ):
         horizon = Horizon(start=start, timezone=zone, slots=slots, slot_minutes=minutes)
-        spec = FileSeries(file=save(content, suffix), **keys)
+        spec = FileSeries(file=save(content, suffix), start=first_row, **keys)
         return read_series(spec, tmp_path, horizon, Quantity(quantity))
 
     return read

@@ -1,4 +1,4 @@
-"""From readings to slots: steps, gaps, running totals and typical years."""
+"""From readings to slots: steps, gaps and running totals."""
 
 from datetime import datetime, timedelta
 
@@ -111,32 +111,3 @@ def test_what_was_understood(read):
         "data1.csv: utf-16, semicolons, rows 2 to 3; time 'Zeit', day first, in UTC; 'Bezug (Wh)' "
         "in Wh, decimal comma; step 60 min; covers 2026-01-14 00:00 to 2026-01-14 02:00 (UTC)"
     )
-
-
-def epw(*days):
-    """The temperature is the day of the month, plus a hundredth for each hour."""
-    rows = [
-        f"{1990 + month},{month},{day},{hour},0,?9,{day + hour / 100},-5\n"
-        for month, day in days
-        for hour in range(1, 25)
-    ]
-    return "LOCATION,Denver,CO,USA,TMY3,1,39.8,-104.6,-7.0,1650\nDATA PERIODS,1,1\n" + "".join(rows)
-
-
-WEATHER = {"quantity": "temperature", "suffix": ".epw", "zone": "America/Denver"}
-
-
-def test_a_typical_year_is_any_year_in_standard_time(values):
-    assert values(epw((1, 14)), start="2026-01-14T12:00", **WEATHER) == [14.12, 14.13]
-    assert values(epw((7, 14)), start="2031-07-14T12:00", **WEATHER) == [14.11, 14.12]
-    assert values(epw((1, 14)), start="2026-01-14T12:00", column="dew", **WEATHER) == [-5, -5]
-
-
-def test_a_leap_day_repeats_the_day_before(values):
-    assert values(epw((2, 28), (3, 1)), start="2028-02-29T12:00", **WEATHER) == [28.12, 28.13]
-
-
-def test_weather_that_does_not_fit_is_refused(refusal):
-    assert "covers 2026-01-14" in refusal(epw((1, 14)), start="2026-08-01T00:00", **WEATHER)
-    assert "row 3" in refusal(epw((1, 44)), **WEATHER)
-    assert "not power" in refusal(epw((1, 14)), suffix=".epw")

@@ -9,9 +9,9 @@ from datetime import date, datetime, time
 import openpyxl
 import pytest
 
-from peakmesh_agent.timeseries.files import csv_cells
+from peakmesh_agent.timeseries.files import workbook as workbook_reader
+from peakmesh_agent.timeseries.files.loader import load_file
 from peakmesh_agent.timeseries.files.spec import FileSeries
-from peakmesh_agent.timeseries.files.table import load_table
 from peakmesh_protocol.errors import InputError
 
 BODY = "2026-01-14 00:00,1.5\n2026-01-14 01:00,2\n"
@@ -86,7 +86,8 @@ def test_columns_that_take_turns_are_summed(values):
 
 def test_an_unclear_column_is_asked_for(refusal):
     assert "set column to one of 'Import A (kW)', 'Import B (W)'" in refusal(TWO)
-    assert "fits several columns" in refusal(TWO, column="Import")
+    message = refusal(TWO, column="Import")
+    assert "'column 2' for 'Import A (kW)', 'column 3' for 'Import B (W)'" in message
     assert "has no column 'Export'" in refusal(TWO, column="Export")
 
 
@@ -183,13 +184,13 @@ def test_several_sheets_need_the_key(values, refusal):
 
 def test_a_workbook_that_unpacks_too_large_is_refused(refusal):
     with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
-        book.writestr("xl/sheet.xml", bytes(csv_cells.MAX_BYTES + 1))
+        book.writestr("xl/sheet.xml", bytes(workbook_reader.MAX_UNPACKED_BYTES + 1))
     assert "bytes unpacked" in refusal(data.getvalue(), suffix=".xlsx")
 
 
 def test_a_file_is_parsed_again_only_when_it_changes(tmp_path, save):
     spec = FileSeries(file=save(PLAIN))
-    table = load_table(spec, tmp_path)
-    assert load_table(spec, tmp_path) is table
+    table = load_file(spec, tmp_path)
+    assert load_file(spec, tmp_path) is table
     (tmp_path / spec.file).write_text(TWO)
-    assert len(load_table(spec, tmp_path).columns) == 3
+    assert len(load_file(spec, tmp_path).columns) == 3

@@ -1,7 +1,6 @@
 """The spellings of a date and a time of day in one cell."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
@@ -131,15 +130,6 @@ def is_date(cell: str) -> bool:
     return has_date(parse_stamp(cell))
 
 
-def parse_column(cells: Sequence[str]) -> list[Stamp | None]:
-    stamps = [parse_stamp(cell) or parse_serial(cell) for cell in cells]
-    offsets = {stamp.offset_s for stamp in stamps if stamp and stamp.offset_s}
-    if len(offsets) > 3 and max(offsets) < 0:
-        # No zone has so many offsets: 18:00-18:15 is a range.
-        return [parse_stamp(" - ".join(cell.rsplit("-", 1))) for cell in cells]
-    return stamps
-
-
 @lru_cache(maxsize=4096)
 def midnight_s(numbers: tuple[int, int, int], order: str) -> int | None:
     """The start of a date as seconds since 1970 on the wall clock, if there is such a date."""
@@ -158,6 +148,7 @@ def _stamp_at(seconds: float, offset_s: int | None) -> Stamp:
     return Stamp((at.year, at.month, at.day), "", seconds % DAY_S, offset_s)
 
 
+@lru_cache(maxsize=16)  # The end of one range is the start of the next.
 def _parse_one(text: str) -> Stamp | None:
     text = _BARE_CLOCK.sub(lambda bare: f"{bare[1]} {bare[2]}:{bare[3]}:{bare[4] or '00'}", text)
     text = re.sub(r"(?<=\d{4}):(?=\d\d:)", " ", text)  # As in 14Jan2026:18:30.

@@ -2,13 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import chain, pairwise, zip_longest
 from typing import NamedTuple
 
 from peakmesh_agent.timeseries.files import vocabulary
-from peakmesh_agent.timeseries.files.csv_cells import SAMPLE_ROWS, Row
 from peakmesh_agent.timeseries.files.dates import (
     Stamp,
     has_date,
@@ -17,6 +16,15 @@ from peakmesh_agent.timeseries.files.dates import (
     parse_stamp,
 )
 from peakmesh_agent.timeseries.files.numerals import is_missing, split_amount
+from peakmesh_agent.timeseries.files.rows import (
+    SAMPLE_ROWS,
+    Row,
+    RowBatch,
+    batches_of,
+    from_row,
+    peek,
+    rows_of,
+)
 from peakmesh_agent.timeseries.files.units import is_unit
 from peakmesh_agent.timeseries.phrases import listing
 from peakmesh_protocol.errors import InputError
@@ -26,8 +34,9 @@ from peakmesh_protocol.errors import InputError
 class TableLayout:
     titles: list[Row]
     header: list[str]  # Empty if there is none.
-    body: list[Row]
-    warnings: list[str]
+    body: Iterator[RowBatch]  # Never all in memory, as it may have millions of rows.
+    warnings: list[str]  # Complete once the body has been read.
+    is_dated: bool = True
 
 
 class DateColumn(NamedTuple):
@@ -36,6 +45,9 @@ class DateColumn(NamedTuple):
 
     def is_dated(self, row: Row) -> bool:
         return has_date(self.parse(row.cell(self.position)))
+
+    def has_date_anywhere(self, row: Row) -> bool:
+        return any(has_date(self.parse(cell)) for cell in row.cells)
 
     def is_heading(self, row: Row) -> bool:
         """Whether the row has words, and only words, where a row of the table has its values."""
@@ -56,25 +68,44 @@ def date_column(rows: list[Row]) -> DateColumn | None:
     return max(counts, key=lambda column: (counts[column], -column.position), default=None)
 
 
-def find_layout(rows: list[Row]) -> TableLayout:
-    if not rows:
-        raise InputError("is empty: export it again")
-    rows = _join_calendar(rows)
-    dates = date_column(rows)
-    if dates is None and len(rows) == 1:
-        raise InputError(f"has only one row, {listing(rows[0].cells)}: export it again")
+def find_layout(head: list[Row], batches: Iterator[RowBatch]) -> TableLayout:
+    """`head` is the first rows of the batches, and has dates."""
+    head, batches = peek(_join_calendar(head, batches))
+    dates = date_column(head)
     if dates is None:
-        row = rows[:SAMPLE_ROWS][-1]
         raise InputError(
-            f"has no column of dates; row {row.number} is {listing(row.cells)}: "
-            "write times such as 2026-01-14 18:30, with commas, semicolons or "
-            "tabs between the columns"
+            f"row {head[-1].number} is {listing(head[-1].cells)}, which has no date: write times "
+            "such as 2026-01-14 18:30"
         )
-    first = _first_of_body(rows, dates)
-    above = [row for row in rows[:first] if any(row.cells[1:]) and not dates.is_dated(row)]
+    first = _first_of_body(head, dates)
+    candidates = [row for row in head[:first] if any(row.cells[1:]) and not dates.is_dated(row)]
+    above = list(candidates)
     header = _take_header(above, dates)
-    body, warnings = _body(rows[first:], header, dates)
-    return _one_reading_a_row(TableLayout(above, header, body, warnings))
+    header_rows = candidates[len(above) :]
+    titles = [row for row in head[:first] if row not in header_rows]
+    warnings: list[str] = []
+    batches = _until_another_table(from_row(head[first].number, batches), header, dates, warnings)
+    body = without_footer(batches, dates.has_date_anywhere)
+    return _one_reading_a_row(TableLayout(titles, header, body, warnings))
+
+
+def without_footer(
+    batches: Iterator[RowBatch], belongs: Callable[[Row], bool]
+) -> Iterator[RowBatch]:
+    """Up to the last row that belongs. Asking from the end of each batch spares most rows."""
+    doubtful: list[RowBatch] = []
+    for batch in batches:
+        last = next((at for at in reversed(range(len(batch))) if belongs(batch.row(at))), None)
+        if last is None:
+            doubtful.append(batch)
+        else:
+            yield from doubtful
+            yield batch.between(0, last + 1)
+            doubtful = [batch.between(last + 1, len(batch))]
+
+
+def has_calendar_columns(head: list[Row]) -> bool:
+    return _find_calendar(head) is not None
 
 
 def _first_of_body(rows: list[Row], dates: DateColumn) -> int:
@@ -118,33 +149,62 @@ def _names_a_time(row: Row, dates: DateColumn) -> bool:
     return bool(vocabulary.TIME.search(vocabulary.wording(row.cell(dates.position))))
 
 
-def _body(rows: list[Row], header: list[str], dates: DateColumn) -> tuple[list[Row], list[str]]:
-    """Up to the footer or another table, without the repeated headers of joined exports."""
-    body = [row for row in rows if row.cells != header]
-    while not any(has_date(dates.parse(cell)) for cell in body[-1].cells):
-        body.pop()
-    for at, row in enumerate(body):
-        if row.cell(dates.position)[:1].isalpha() and all(row.cells) and dates.is_heading(row):
-            return body[:at], [f"row {row.number} heads another table, which is not read"]
-    return body, []
+def _until_another_table(
+    batches: Iterator[RowBatch], header: list[str], dates: DateColumn, warnings: list[str]
+) -> Iterator[RowBatch]:
+    """Without the repeated headers of joined exports."""
+    for batch in batches:
+        is_kept = [True] * len(batch)
+        for at in _rows_with_words(batch.column(dates.position)):
+            row = batch.row(at)
+            if row.cells == header:
+                is_kept[at] = False
+            elif (
+                row.cell(dates.position)[:1].isalpha() and all(row.cells) and dates.is_heading(row)
+            ):
+                below = chain([batch.between(at, len(batch))], batches)
+                if any(map(dates.has_date_anywhere, rows_of(below))):
+                    warnings.append(f"row {row.number} heads another table, which is not read")
+                yield batch.between(0, at).keep(is_kept[:at])
+                return
+        yield batch.keep(is_kept)
 
 
-def _join_calendar(rows: list[Row]) -> list[Row]:
-    """Makes one column of dates from those of the year, the month and the day."""
-    for at, header in enumerate(rows[:SAMPLE_ROWS]):
+def _rows_with_words(cells: list[str]) -> list[int]:
+    """Those whose cell does not begin with a digit. The least and the greatest speak for all."""
+    if min(cells, default="0") >= "0" and max(cells, default="0")[0] <= "9":
+        return []
+    return [at for at, cell in enumerate(cells) if not cell[:1].isdigit()]
+
+
+def _find_calendar(head: list[Row]) -> tuple[int, list[int]] | None:
+    """Where a header has a year, a month and a day apart, and their places in it."""
+    for at, (header, below) in enumerate(pairwise(head)):
         names = [vocabulary.wording(cell) for cell in header.cells[:20]]
         places = [
             next((place for place, name in enumerate(names) if name in known), -1)
             for known in (vocabulary.YEAR, vocabulary.MONTH, vocabulary.DAY)
         ]
-        below = rows[at + 1 :] if min(places) >= 0 else []
-        if below and not any(map(is_date, below[0].cells)):
-            dates = ["Date", *("-".join(row.cell(place) for place in places) for row in below)]
-            return rows[:at] + [
-                Row(row.number, [date, *(c for p, c in enumerate(row.cells) if p not in places)])
-                for date, row in zip(dates, rows[at:], strict=True)
-            ]
-    return rows
+        if min(places) >= 0 and not any(map(is_date, below.cells)):
+            return at, places
+    return None
+
+
+def _join_calendar(head: list[Row], batches: Iterator[RowBatch]) -> Iterator[RowBatch]:
+    """Makes one column of dates from those of the year, the month and the day."""
+    calendar = _find_calendar(head)
+    if calendar is None:
+        yield from batches
+        return
+    at, places = calendar
+    yield from batches_of(head[:at])
+    joined_header = "-".join(map(head[at].cell, places))
+    for batch in from_row(head[at].number, batches):
+        joined = map("-".join, zip(*map(batch.column, places), strict=True))
+        dates = ["Date" if date == joined_header else date for date in joined]
+        others = [column for place, column in enumerate(batch.columns) if place not in places]
+        widths = [max(width - 2, 1) for width in batch.widths]
+        yield RowBatch(batch.numbers, widths, [dates, *others])
 
 
 def _one_reading_a_row(layout: TableLayout) -> TableLayout:
@@ -168,10 +228,10 @@ def _one_reading_a_row(layout: TableLayout) -> TableLayout:
     else:
         return layout
     kept = [place for place in range(len(layout.header)) if place < min(labels)]
-    body = [
+    body = batches_of(
         Row(row.number, [*map(row.cell, kept), label, row.cell(place)])
-        for row in layout.body
+        for row in rows_of(layout.body)
         for place, label in labels.items()
         if label != "25" or row.cell(place)
-    ]
+    )
     return replace(layout, header=[*(layout.header[p] for p in kept), kind, "Value"], body=body)

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import indexOf
 
 import numpy as np
 
 from peakmesh_agent.timeseries.files import vocabulary
 from peakmesh_agent.timeseries.files.numerals import is_missing, split_amount
-from peakmesh_agent.timeseries.files.spec import DecimalMark, Quantity
-from peakmesh_agent.timeseries.files.table import Column, Indices, Table
-from peakmesh_agent.timeseries.files.units import PLAIN, UNITS, Unit, is_unit, unit_in
+from peakmesh_agent.timeseries.files.spec import DecimalMark
+from peakmesh_agent.timeseries.files.table import Column, Table
+from peakmesh_agent.timeseries.files.units import Unit, is_unit, unit_in
 from peakmesh_agent.timeseries.phrases import listing, quote
+from peakmesh_agent.timeseries.resampling import Indices
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -78,40 +80,7 @@ def choose_decimal(table: Table, column: Column) -> DecimalMark:
     )
 
 
-def choose_unit(
-    table: Table,
-    column: Column,
-    rows: Indices,
-    quantity: Quantity,
-    given: str | None,
-    warnings: list[str],
-    amounts_only: bool = False,
-) -> Unit:
-    stated = _stated_unit(table, column, rows)
-    units = [
-        u for u in UNITS.values() if u.quantity == quantity and (u.is_amount or not amounts_only)
-    ]
-    fitting = ", ".join(unit.name for unit in units)
-    if given is not None:
-        if UNITS[given] not in units:
-            raise InputError(f"unit {given!r} is no unit of {quantity}: use one of {fitting}")
-        if stated is not None and stated.name != given:
-            warnings.append(
-                f"the file gives {quote(column.name)} in {stated.name}, but it is read in {given}, "
-                "as unit says"
-            )
-        return UNITS[given]
-    if stated is not None and stated in units:
-        return stated
-    if quantity == Quantity.RATIO:
-        return PLAIN
-    cause = f"is in {stated.name}, which does not fit" if stated else "has no unit"
-    raise InputError(
-        f"{quote(column.name)} {cause}: check the column, or set unit to one of {fitting}"
-    )
-
-
-def _stated_unit(table: Table, column: Column, rows: Indices) -> Unit | None:
+def stated_unit(table: Table, column: Column, rows: Indices) -> Unit | None:
     """From the cells, the header, or a column of units."""
     texts = _units_in_cells(column) or [column.name]
     beside = _unit_column(table, column) if unit_in(texts[0]) is None else None
@@ -127,7 +96,7 @@ def _stated_unit(table: Table, column: Column, rows: Indices) -> Unit | None:
 
 @lru_cache(maxsize=64)
 def _units_in_cells(column: Column) -> list[str]:
-    amounts = filter(None, map(split_amount, column.labels))
+    amounts = filter(None, map(split_amount, column.spellings))
     texts = dict.fromkeys(amount["unit"] for amount in amounts if amount["unit"])
     return [text for text in texts if text not in "$€£¥"]
 
@@ -145,9 +114,10 @@ def _unit_column(table: Table, column: Column) -> Column | None:
 
 def _holds_units(column: Column) -> bool:
     # A lone letter is more often a flag, as F for final, than a unit.
-    tails = [cell[max(cell.rfind("("), 0) :] for cell in column.labels[:5]]  # "Import (kW)"
+    labels = list(dict.fromkeys(column.sample))
+    tails = [cell[max(cell.rfind("("), 0) :] for cell in labels[:5]]  # "Import (kW)"
     return len(tails) < 5 and any(len(tail) > 1 and is_unit(tail) for tail in tails)
 
 
 def _example(table: Table, column: Column, kind: str) -> str:
-    return table.cite(column.cells.index(column.evidence[kind]), column)
+    return table.cite(indexOf(column.cells, column.evidence[kind]), column)

@@ -3,8 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
+from itertools import repeat
 
+import numpy as np
+
+from peakmesh_agent.timeseries.files.packed_cells import JOINT, in_batches
 from peakmesh_agent.timeseries.files.spec import DecimalMark
+from peakmesh_protocol.types import Vector
 
 UNREADABLE = math.inf  # A missing value is NaN.
 
@@ -17,15 +23,19 @@ _AMOUNT = re.compile(
     r"(?P<digits>\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)(?P<power>[eE][-+]?\d+)?"
     r"(?P<after>[-)]?) ?(?P<unit>(?:[^\W\d]|[%°$€£¥¢])\S{0,11})?"
 )
+_ALL_PLAIN = {
+    mark: re.compile(rf"(?:-?[0-9]{{1,15}}+(?:[{mark}][0-9]{{1,30}}+)?{JOINT})*+") for mark in ".,"
+}
 _TYPOGRAPHY = str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+_ALIKE = str.maketrans("23456789", "11111111")  # 0 differs, as no thousands mark follows it.
 _SPELLING = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d\d\d?)*[,' ]\d{3})(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?"),
 }
 
 
-class WorkbookNumber(str):
-    """A workbook's own number, which has a decimal point whatever the text around it has."""
+class TypedNumber(str):
+    """A number in a workbook or in JSON: it has a decimal point, whatever the text cells have."""
 
     __slots__ = ()
 
@@ -43,7 +53,7 @@ def parse_number(cell: str, decimal: DecimalMark) -> float:
     amount = split_amount(cell)
     if amount is None:
         return math.nan if is_missing(cell) else UNREADABLE
-    mark = "." if isinstance(cell, WorkbookNumber) else decimal
+    mark = "." if isinstance(cell, TypedNumber) else decimal
     if not _SPELLING[mark].fullmatch(amount["digits"]):
         return UNREADABLE
     digits = re.sub(rf"[^\d{mark}]", "", amount["digits"]).replace(",", ".")
@@ -54,15 +64,42 @@ def parse_number(cell: str, decimal: DecimalMark) -> float:
     return -size if negative else size
 
 
+def parse_numbers(cells: Iterable[str], decimal: DecimalMark) -> Vector:
+    parts = []
+    for batch in in_batches(cells):
+        joined = JOINT.join(batch)
+        if _ALL_PLAIN[decimal].fullmatch(joined + JOINT):  # The usual case, and far faster.
+            numbers = map(float, joined.replace(",", ".").split(JOINT))
+        else:
+            numbers = map(_parse_remembered, batch, repeat(decimal))
+        parts.append(np.fromiter(numbers, np.float64))
+    return np.concatenate(parts)
+
+
+_parse_remembered = lru_cache(maxsize=16_384, typed=True)(parse_number)
+
+
+def spellings_in(cells: Iterable[str]) -> list[str]:
+    """The first cell of each shape: 1,234 and 5,678 say the same of a column's marks and unit."""
+    examples: dict[str, str] = {}
+    for batch in in_batches(cells):
+        texts = [cell for cell in batch if type(cell) is not TypedNumber]
+        shapes = JOINT.join(texts).translate(_ALIKE).split(JOINT)
+        if not examples.keys() >= set(shapes):
+            for shape, cell in zip(shapes, texts, strict=False):
+                examples.setdefault(shape, cell)
+    return list(examples.values())
+
+
 def decimal_evidence(cells: Iterable[str]) -> dict[str, str]:
     """An example of each kind of cell that there is.
 
     The kinds are "." and "," (only that mark reads the cell), "open" (as 1,234 is) and "whole".
     """
     found: dict[str, str] = {}
-    for cell in dict.fromkeys(cells):
+    for cell in cells:
         amount = split_amount(cell)
-        if amount is None or isinstance(cell, WorkbookNumber):
+        if amount is None:
             continue
         digits = amount["digits"]
         marks = [mark for mark, spelling in _SPELLING.items() if spelling.fullmatch(digits)]

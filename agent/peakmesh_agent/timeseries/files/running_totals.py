@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from peakmesh_agent.timeseries.files.resampling import TimedValues
 from peakmesh_agent.timeseries.phrases import others
+from peakmesh_agent.timeseries.resampling import TimedValues
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 

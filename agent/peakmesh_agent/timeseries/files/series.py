@@ -5,21 +5,24 @@ from pathlib import Path
 
 import numpy as np
 
-from peakmesh_agent.timeseries.files import resampling
+from peakmesh_agent.timeseries import resampling
 from peakmesh_agent.timeseries.files.dates import DAY_S
-from peakmesh_agent.timeseries.files.epw import read_epw
-from peakmesh_agent.timeseries.files.resampling import Gap, TimedValues
+from peakmesh_agent.timeseries.files.loader import load_file
+from peakmesh_agent.timeseries.files.other_years import year_with_values
+from peakmesh_agent.timeseries.files.readings import Readings, SeriesRequest
 from peakmesh_agent.timeseries.files.running_totals import increments
-from peakmesh_agent.timeseries.files.series_reader import SeriesReader
 from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
-from peakmesh_agent.timeseries.files.table import load_table
+from peakmesh_agent.timeseries.files.table import Table
+from peakmesh_agent.timeseries.files.table_series import read_table_series
 from peakmesh_agent.timeseries.files.text import naming
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import span
+from peakmesh_agent.timeseries.resampling import Gap, TimedValues
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 _SPARE_S = 59  # A logger's first or last reading may miss the horizon's end by some seconds.
+_LONG_GAP_S = 28 * DAY_S  # The months on its two sides may be from different years.
 
 
 @dataclass(frozen=True)
@@ -30,46 +33,64 @@ class SlotValues:
 
 
 def read_series(spec: FileSeries, base: Path, horizon: Horizon, quantity: Quantity) -> SlotValues:
-    warnings: list[str] = []
+    request = SeriesRequest(spec, horizon, quantity, warnings=[])
     with naming(spec.file):
-        if spec.file.lower().endswith(".epw"):
-            if quantity != Quantity.TEMPERATURE:
-                raise InputError(f"an EPW file gives temperatures, not {quantity}: name a CSV file")
-            timed, understood = read_epw(spec, base, horizon)
-            amounts = False
+        file = load_file(spec, base, undated=spec.step_minutes is not None)
+        if isinstance(file, Table):
+            readings = read_table_series(file, request)
         else:
-            reader = SeriesReader(load_table(spec, base), spec, horizon, quantity, warnings)
-            timed, understood = reader.read()
-            amounts = reader.are_amounts
-        edges = resampling.slot_edges(horizon)
-        start = edges[0]
-        end = edges[-1]
-        spare_s = _SPARE_S
-        if quantity == Quantity.TEMPERATURE:  # It is needed only as each slot starts.
-            timed = timed.as_points()
-            end = edges[-2] + 1
-            spare_s = 0
-        if spec.cumulative:
-            timed, gaps = _differentiate(timed, start, end, warnings)
-        else:
-            gaps = resampling.find_gaps(timed, start, end)
-        if timed.starts[0] > start + _SPARE_S or timed.ends[-1] < end - spare_s:
-            raise _uncovered(timed, horizon, warnings)
-        warnings += resampling.check_gaps(gaps, spec.max_gap_minutes * 60, timed, horizon)
-    if quantity == Quantity.TEMPERATURE:
-        values = resampling.interpolate(timed, edges[:-1])
-    else:
-        values = resampling.slot_means(
-            timed.per_hour() if amounts else timed, edges, hold=quantity == Quantity.PRICE
-        )
-    if quantity == Quantity.VOLUME:
-        values = values * horizon.slot_h
+            readings = file.read(request)
+        timed = _check_coverage(readings, request)
+        values = _on_slots(timed, readings.are_amounts, request)
+        covered = resampling.covered(timed, horizon)
     scaled = f"; scaled by {spec.scale:g}" if spec.scale != 1 else ""
     return SlotValues(
         values * spec.scale + 0.0,  # Adding zero turns -0 into 0.
-        f"{spec.file}: {understood}{scaled}; covers {resampling.covered(timed, horizon)}",
-        [f"{spec.file}: {warning}" for warning in warnings],
+        f"{spec.file}: {readings.understood}{scaled}; covers {covered}",
+        [f"{spec.file}: {warning}" for warning in request.warnings],
     )
+
+
+def _check_coverage(readings: Readings, request: SeriesRequest) -> TimedValues:
+    """The values that slots are made of, once it is sure that there are enough of them."""
+    horizon = request.horizon
+    timed = readings.timed
+    if np.isnan(timed.values).all():
+        raise InputError("has no values for that year: check year")
+    edges = resampling.slot_edges(horizon)
+    start = edges[0]
+    end = edges[-1]
+    spare_s = _SPARE_S
+    if request.quantity == Quantity.TEMPERATURE:  # It is needed only as each slot starts.
+        timed = timed.as_points()
+        end = edges[-2] + 1
+        spare_s = 0
+    if request.spec.cumulative:
+        timed, gaps = _differentiate(timed, start, end, request.warnings)
+    else:
+        gaps = resampling.find_gaps(timed, start, end)
+
+    def advise(gap_start: float, gap_end: float) -> str:
+        is_long = gap_end - gap_start > _LONG_GAP_S
+        other_year = _other_year(timed, request) if is_long else ""
+        return other_year or readings.advise_on_gap(gap_start, gap_end)
+
+    if timed.starts[0] > start + _SPARE_S:
+        raise _uncovered(timed, request, readings.advise_on_gap(start, timed.starts[0]))
+    if timed.ends[-1] < end - spare_s:
+        raise _uncovered(timed, request, readings.advise_on_gap(timed.ends[-1], end))
+    limit_s = request.spec.max_gap_minutes * 60
+    request.warnings.extend(resampling.check_gaps(gaps, limit_s, timed, horizon, advise))
+    return timed
+
+
+def _on_slots(timed: TimedValues, are_amounts: bool, request: SeriesRequest) -> Vector:
+    edges = resampling.slot_edges(request.horizon)
+    if request.quantity == Quantity.TEMPERATURE:
+        return resampling.interpolate(timed, edges[:-1])
+    levels = timed.per_hour() if are_amounts else timed
+    means = resampling.slot_means(levels, edges, hold=request.quantity == Quantity.PRICE)
+    return means * request.horizon.slot_h if request.quantity == Quantity.VOLUME else means
 
 
 def _differentiate(
@@ -87,12 +108,25 @@ def _differentiate(
     return timed, gaps + resampling.find_gaps(timed, start, end)
 
 
-def _uncovered(timed: TimedValues, horizon: Horizon, warnings: list[str]) -> InputError:
+def _other_year(timed: TimedValues, request: SeriesRequest) -> str:
+    year = year_with_values(timed, request.horizon) if request.spec.year is None else None
+    if year is None:
+        return ""
+    return f"set year = {year} to use the same dates of that year, or move the horizon's start"
+
+
+def _uncovered(timed: TimedValues, request: SeriesRequest, advice: str) -> InputError:
+    horizon = request.horizon
     edges = resampling.slot_edges(horizon)
     short_s = max(timed.starts[0] - edges[0], edges[-1] - timed.ends[-1])
-    keys = "timezone and stamps" if short_s < DAY_S else "date_order and where"
+    if request.spec.step_minutes is not None:
+        keys = "step_minutes and start"
+    else:
+        keys = "timezone and stamps" if short_s < DAY_S else "date_order and where"
+    usual = f"move the horizon's start, export that period, or check {keys}"
+    fix = _other_year(timed, request) or advice or usual
+    remarks = "".join(f"; {warning}" for warning in request.warnings)
     return InputError(
         f"covers {resampling.covered(timed, horizon)}, but the horizon is "
-        f"{span(edges[0], edges[-1], horizon.zone)}: move the horizon's start, export that period, "
-        f"or check {keys}" + "".join(f"; {warning}" for warning in warnings)
+        f"{span(edges[0], edges[-1], horizon.zone)}: {fix}{remarks}"
     )

@@ -6,55 +6,47 @@ import numpy as np
 
 from peakmesh_agent.timeseries.files import vocabulary
 from peakmesh_agent.timeseries.files.dates import DAY_S
-from peakmesh_agent.timeseries.files.number_columns import NumberColumn, choose_decimal, choose_unit
-from peakmesh_agent.timeseries.files.resampling import (
+from peakmesh_agent.timeseries.files.empty_cells import fill_empty_cells
+from peakmesh_agent.timeseries.files.mixed_series import wider_where
+from peakmesh_agent.timeseries.files.number_columns import NumberColumn, choose_decimal, stated_unit
+from peakmesh_agent.timeseries.files.readings import Readings, SeriesRequest
+from peakmesh_agent.timeseries.files.running_totals import looks_cumulative
+from peakmesh_agent.timeseries.files.spec import Quantity
+from peakmesh_agent.timeseries.files.table import Column, Table, as_tuple, filter_of, names
+from peakmesh_agent.timeseries.files.time_columns import date_order, find_time_sources
+from peakmesh_agent.timeseries.files.timeline import Timeline
+from peakmesh_agent.timeseries.files.units import settle_unit, unit_in
+from peakmesh_agent.timeseries.phrases import duration, others, quote
+from peakmesh_agent.timeseries.resampling import (
+    Indices,
     TimedValues,
     infer_ends,
     is_regular,
     slot_edges,
 )
-from peakmesh_agent.timeseries.files.running_totals import looks_cumulative
-from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
-from peakmesh_agent.timeseries.files.table import Column, Indices, Table, as_tuple, filter_of, names
-from peakmesh_agent.timeseries.files.time_columns import find_time_sources
-from peakmesh_agent.timeseries.files.timeline import read_timeline
-from peakmesh_agent.timeseries.files.units import unit_in
-from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.phrases import duration, others, quote
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
+
+_ROW_COUNTS = (["0", "1"], ["1", "2"], ["0", "1", "2"], ["1", "2", "3"])
 
 
 class SeriesReader:
     """Takes one series out of a table.
 
-    `read_series` makes one for each series, which settles the columns of times and of values and
-    the unit. It then calls `read` once, which checks the rows and gives each value its interval.
+    `table_series` makes one for each series, once the rows have their times. That settles the
+    columns of values and their unit. It then calls `read` once, which checks the rows and gives
+    each value its interval.
     Faults count only in the rows that the horizon needs, so one bad day spoils no other.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        spec: FileSeries,
-        horizon: Horizon,
-        quantity: Quantity,
-        warnings: list[str],
-    ) -> None:
+    def __init__(self, table: Table, timeline: Timeline, request: SeriesRequest) -> None:
+        spec = request.spec
         self.table = table
+        self.timeline = timeline
         self.spec = spec
-        self.horizon = horizon
-        self.quantity = quantity
-        self.warnings = warnings
-        self.warnings += table.warnings
-        self.timeline = read_timeline(
-            table,
-            filter_of(spec),
-            as_tuple(spec.time_column),
-            spec.date_order,
-            spec.timezone,
-            self.horizon.timezone,
-        )
+        self.horizon = request.horizon
+        self.quantity = request.quantity
+        self.warnings = request.warnings
         self.value_columns = [self._number_column(column) for column in self._columns()]
         if len({numbers.unit.is_amount for numbers in self.value_columns}) > 1:
             raise InputError(
@@ -73,9 +65,8 @@ class SeriesReader:
     def _values_name(self) -> str:
         return " + ".join(map(str, self.value_columns))
 
-    def read(self) -> tuple[TimedValues, str]:
-        """The readings, and what was understood."""
-        values = self._values()
+    def read(self) -> Readings:
+        values, empty_cells = self._values()
         needed = self._needed_rows()
         for numbers in self.value_columns:
             numbers.check(self.timeline.rows[needed])
@@ -93,9 +84,30 @@ class SeriesReader:
         total = ", a running total" if self.spec.cumulative else ""
         understood = (
             f"{self.table.description}; time {self.timeline.understood}; "
-            f"{self._values_name}{total}; {timing}"
+            f"{self._values_name}{total}{empty_cells}; {timing}"
         )
-        return timed, understood
+        return Readings(timed, self.are_amounts, understood, self._advise_on_gap)
+
+    def _advise_on_gap(self, start: float, end: float) -> str:
+        timeline = self.timeline
+        inside = timeline.rows[(timeline.times >= start) & (timeline.times < end)]
+        if inside.size:
+            has_empty = any(each.column.is_empty[inside].any() for each in self.value_columns)
+            may_be_zero = self.quantity in (Quantity.POWER, Quantity.VOLUME)
+            if has_empty and may_be_zero and self.spec.empty is None and not self.spec.cumulative:
+                minutes = np.ceil((end - start) / 60)
+                advice = "its cells are empty, so set empty = 0 if that means that nothing flowed"
+                if minutes > self.spec.max_gap_minutes:
+                    advice += f", or else set max_gap_minutes to {minutes:.0f} to fill the gap"
+                return advice
+        if not self.spec.where:
+            return ""
+        order = date_order(self.table, (timeline.source,), self.spec.date_order)
+
+        def read_times(rows: Indices) -> Vector:
+            return timeline.source.read(rows, order, timeline.zone).early
+
+        return wider_where(self.table, filter_of(self.spec), read_times, (start, end))
 
     def _columns(self) -> list[Column]:
         table = self.table
@@ -105,16 +117,19 @@ class SeriesReader:
             if len(set(columns)) < len(columns):
                 raise InputError(f"column names one twice, among {names(columns)}: remove one")
             return columns
-        taken = {column for source in find_time_sources(table) for column in source.columns}
+        sources = find_time_sources(table) if table.is_dated else []
+        taken = {column for source in sources for column in source.columns}
         taken.update(self.timeline.source.columns)
         taken.update(table.column(name, "where") for name in self.spec.where)
         rest = [column for column in table.columns if column not in taken]
         numeric = [column for column in rest if column.is_numeric]
         likely = [column for column in numeric if self._may_be_values(column)] or numeric
         if len(likely) != 1:
+            may_be_one = not table.is_dated and table.separator == "," and len(likely) == 2
+            comma = ", or decimal to ',' if each row is one number" if may_be_one else ""
             raise InputError(
                 f"has {'several columns' if likely else 'no column'} of numbers: set column to one "
-                f"of {names(likely or rest or table.columns)}"
+                f"of {names(likely or rest or table.columns)}{comma}"
             )
         return likely
 
@@ -122,7 +137,7 @@ class SeriesReader:
         unit = unit_in(column.name)
         if unit:
             return unit.quantity == self.quantity
-        counts_rows = column.name == "column 1" and column.cells[:2] in (["0", "1"], ["1", "2"])
+        counts_rows = column.name == "column 1" and column.cells[:3] in _ROW_COUNTS
         has_currency = re.search("[$€£]", column.name + column.sample[0])
         is_cost = has_currency and self.quantity != Quantity.PRICE
         return not (counts_rows or is_cost or vocabulary.IDENTITY.search(column.words))
@@ -131,19 +146,25 @@ class SeriesReader:
         table = self.table
         spec = self.spec
         rows = self.timeline.rows
-        unit = choose_unit(table, column, rows, self.quantity, spec.unit, self.warnings)
+        stated = stated_unit(table, column, rows)
+        unit = settle_unit(column.name, stated, self.quantity, spec.unit, self.warnings)
         if spec.unit is None and spec.scale == unit.factor != 1:
             self.warnings.append(f"{unit.name} is converted already, and scale applies on top")
         return NumberColumn(table, column, spec.decimal or choose_decimal(table, column), unit)
 
-    def _values(self) -> Vector:
-        parts = np.array([numbers.values(self.timeline.rows) for numbers in self.value_columns])
+    def _values(self) -> tuple[Vector, str]:
+        """For each row of the timeline, and what was understood of empty cells."""
+        rows = self.timeline.rows
+        parts = np.array([numbers.values(rows) for numbers in self.value_columns])
+        understood = ""
+        for part, numbers in zip(parts, self.value_columns, strict=True):
+            understood = fill_empty_cells(part, numbers, rows, self.spec) or understood
         if self.quantity == Quantity.TEMPERATURE:
             parts[(parts <= -99) | (parts >= 500)] = np.nan  # Stations write -999 for missing.
         filled = np.count_nonzero(~np.isnan(parts), axis=0)
         # Columns for day and night may take turns; otherwise a sum needs every part.
         needed = 1 if filled.max() == 1 and not self.spec.cumulative else len(parts)
-        return np.where(filled >= needed, np.nansum(parts, axis=0), np.nan)
+        return np.where(filled >= needed, np.nansum(parts, axis=0), np.nan), understood
 
     def _needed_rows(self) -> slice:
         """The rows inside the horizon, and those that reach into it."""
@@ -161,9 +182,10 @@ class SeriesReader:
     def _check_unread_rows(self, needed: slice) -> None:
         times = self.timeline.times[needed]
         source = self.timeline.source
-        rows = [
-            row for row, at in self.timeline.unread if times.size and times[0] <= at <= times[-1]
-        ]
+        if not times.size:
+            return
+        unread_times = self.timeline.unread_times
+        rows = self.timeline.unread_rows[(unread_times >= times[0]) & (unread_times <= times[-1])]
         for row in rows:
             place = f"row {self.table.row_numbers[row]}: {quote(source.cell(row))}"
             if source.cell(row)[:1].isdigit():

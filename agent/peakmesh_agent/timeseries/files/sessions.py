@@ -10,24 +10,25 @@ import numpy as np
 
 from peakmesh_agent.timeseries.files import time_columns, vocabulary
 from peakmesh_agent.timeseries.files.dates import DAY_S
+from peakmesh_agent.timeseries.files.formats.title_zone import choose_zone
+from peakmesh_agent.timeseries.files.loader import load_file
 from peakmesh_agent.timeseries.files.local_time import localize
-from peakmesh_agent.timeseries.files.number_columns import NumberColumn, choose_decimal, choose_unit
+from peakmesh_agent.timeseries.files.number_columns import NumberColumn, choose_decimal, stated_unit
 from peakmesh_agent.timeseries.files.numerals import is_missing
 from peakmesh_agent.timeseries.files.spec import Headers, Quantity, SessionTable
 from peakmesh_agent.timeseries.files.table import (
     Column,
-    Indices,
     Table,
     as_tuple,
     filter_of,
-    load_table,
     names,
 )
 from peakmesh_agent.timeseries.files.text import naming
 from peakmesh_agent.timeseries.files.time_columns import TimeSource
-from peakmesh_agent.timeseries.files.units import UNITS, unit_in
+from peakmesh_agent.timeseries.files.units import UNITS, settle_unit, unit_in
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import others, quote, span, utc_datetime
+from peakmesh_agent.timeseries.resampling import Indices
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -71,7 +72,12 @@ def read_sessions(spec: SessionTable, base: Path, horizon: Horizon) -> Sessions:
     start = horizon.start_utc.timestamp()
     end = horizon.end_utc.timestamp()
     with naming(spec.file):
-        table = load_table(spec, base)
+        table = load_file(spec, base)
+        if not isinstance(table, Table) or not table.is_dated:
+            raise InputError(
+                "is no table with a column of dates: give a row for each session, with times such "
+                "as 2026-01-14 18:30 and commas, semicolons or tabs between the columns"
+            )
         row_warnings = _RowWarnings(table, list(table.warnings))
         rows = _once_each(table, spec, row_warnings)
         energy = _energy(table, spec, rows, row_warnings.warnings)
@@ -153,22 +159,15 @@ def _times(
     if arrival == departure:
         raise InputError(f"{arrival.name} cannot be both times: set departure_column to another")
     order = time_columns.date_order(table, (arrival, departure), spec.date_order)
-    zones = [
-        time_columns.choose_zone(table, c, spec.timezone, horizon.timezone)
-        for c in (arrival, departure)
-    ]
-    arrive = np.full(len(rows), np.nan)
-    leave = np.full(len(rows), np.nan)
-    pairs = zip(
-        arrival.read(rows, order, zones[0]), departure.read(rows, order, zones[1]), strict=True
-    )
-    for at, (came, left) in enumerate(pairs):
-        if came and left and left.wall < came.wall and arrival.columns[0] is departure.columns[0]:
-            left = localize(left.wall + DAY_S, zones[1])  # Overnight, under the date of arrival.
-        if came:
-            arrive[at] = came.early
-        if left:
-            leave[at] = left.after(came.early) if came else left.early
+    arrival_zone = choose_zone(table, arrival, spec.timezone, horizon.zone, row_warnings.warnings)
+    departure_zone = choose_zone(table, departure, spec.timezone, horizon.zone, [])
+    came = arrival.read(rows, order, arrival_zone)
+    left = departure.read(rows, order, departure_zone)
+    arrive = came.early
+    leave = left.after(arrive)
+    if arrival.columns[0] is departure.columns[0]:  # An overnight stay has the date of its arrival.
+        next_day = localize(left.wall + DAY_S, departure_zone).after(arrive)
+        leave = np.where(left.wall < came.wall, next_day, leave)
     start = horizon.start_utc.timestamp()
     end = horizon.end_utc.timestamp()
     # A missing time leaves open whether the stay matters, so only the other can rule it out.
@@ -193,7 +192,7 @@ def _times(
     return (
         arrive,
         leave,
-        f"from {time_columns.describe(arrival, order, zones[0])}, until {departure.name}",
+        f"from {time_columns.describe(arrival, order, arrival_zone)}, until {departure.name}",
     )
 
 
@@ -219,7 +218,8 @@ def _energy(table: Table, spec: SessionTable, rows: Indices, warnings: list[str]
             f"{names(found)}"
         )
     column = found[0]
-    unit = choose_unit(table, column, rows, Quantity.POWER, spec.unit, warnings, amounts_only=True)
+    stated = stated_unit(table, column, rows)
+    unit = settle_unit(column.name, stated, Quantity.POWER, spec.unit, warnings, amounts_only=True)
     return NumberColumn(table, column, spec.decimal or choose_decimal(table, column), unit)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
-from peakmesh_agent.timeseries.horizon import ZoneName
+from peakmesh_agent.timeseries.horizon import Moment, ZoneName
 from peakmesh_protocol.types import Strict
 
 
@@ -20,7 +20,7 @@ class Quantity(StrEnum):
 EnergyUnit = Literal["Wh", "kWh", "MWh"]
 UnitName = Literal[
     "W", "kW", "MW", EnergyUnit, "C", "F", "K", "per_kWh", "per_MWh", "cents_per_kWh",
-    "L", "m3", "gal", "percent",
+    "L", "m3", "gal", "L_per_h", "L_per_min", "percent",
 ]  # fmt: skip
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
@@ -29,11 +29,17 @@ Headers = Header | Annotated[list[Header], Field(min_length=1)]
 
 
 def _respell(value: object) -> object:
-    """Forgives letter case and a degree sign, but never takes milliwatts for megawatts."""
+    """Forgives letter case, a degree sign and L/h, but never takes milliwatts for megawatts."""
     if not isinstance(value, str) or value.startswith("mW"):
         return value
     words = {word.lower(): word for word in get_args(UnitName) + get_args(DateOrder)}
-    return words.get(value.strip(" °").lower(), value)
+    return words.get(value.strip(" °").lower().replace("/", "_per_"), value)
+
+
+def _check_year(value: object) -> object:
+    if value is None or value == "any" or (type(value) is int and 1900 <= value <= 2200):
+        return value
+    raise ValueError(f'is {value!r:.40}: give a year such as 2023 without quotes, or "any"')
 
 
 _AnyCase = BeforeValidator(_respell)
@@ -63,7 +69,7 @@ class DataFile(Strict):
 
 
 class FileSeries(DataFile):
-    """A series that is read from a CSV, TSV, xlsx or EPW file."""
+    """A series that is read from a table, a meter or weather file, or a feed's saved reply."""
 
     column: Headers | None = Field(
         None, description="The header of the values, or a unique prefix; a list is summed"
@@ -81,6 +87,18 @@ class FileSeries(DataFile):
     )
     max_gap_minutes: float = Field(
         120, ge=0, description="Gaps up to this long are filled, with a warning"
+    )
+    empty: float | None = Field(
+        None, description="The number that an empty cell or a dash stands for, usually 0"
+    )
+    year: Annotated[int | Literal["any"] | None, BeforeValidator(_check_year)] = Field(
+        None, description='The year of the file that stands for the horizon\'s, or "any"'
+    )
+    step_minutes: float | None = Field(
+        None, ge=1 / 60, le=1440, description="The minutes from row to row, if rows have no dates"
+    )
+    start: Moment | None = Field(
+        None, description="When the first row with no date begins; the horizon's first midnight"
     )
 
 

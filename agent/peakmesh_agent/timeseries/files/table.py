@@ -1,47 +1,51 @@
-"""A file as named columns, parsed once however many loads name it."""
+"""A file's body as named columns of text."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import cached_property, lru_cache
-from pathlib import Path
+from functools import cached_property
+from itertools import chain, islice
+from operator import countOf
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peakmesh_agent.timeseries.files.csv_cells import (
-    MAX_BYTES,
-    SAMPLE_ROWS,
-    SEPARATORS,
-    check_size,
-    split_text,
-)
-from peakmesh_agent.timeseries.files.dates import Stamp, parse_column
-from peakmesh_agent.timeseries.files.layout import TableLayout, find_layout
+from peakmesh_agent.timeseries.files.layout import TableLayout
 from peakmesh_agent.timeseries.files.numerals import (
     decimal_evidence,
     is_missing,
-    parse_number,
+    parse_numbers,
+    spellings_in,
     split_amount,
 )
+from peakmesh_agent.timeseries.files.packed_cells import PackedCells
+from peakmesh_agent.timeseries.files.rows import (
+    SAMPLE_ROWS,
+    check_size,
+    peek,
+)
 from peakmesh_agent.timeseries.files.spec import DataFile, DecimalMark
-from peakmesh_agent.timeseries.files.text import decode, read_bytes
+from peakmesh_agent.timeseries.files.stamp_columns import StampColumn, read_stamps
 from peakmesh_agent.timeseries.files.vocabulary import fold, wording
 from peakmesh_agent.timeseries.phrases import listing, quote
+from peakmesh_agent.timeseries.resampling import Indices
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
-Indices: TypeAlias = NDArray[np.intp]
 RowFilter: TypeAlias = tuple[tuple[str, tuple[str, ...]], ...]  # `where`, fit to be a cache's key.
+
+_MANY_LABELS = 10_000
 
 
 @dataclass(eq=False)
 class Column:
+    """Its cells, and each way of reading them that has been asked for."""
+
     name: str
     position: int
-    cells: list[str]
+    cells: Sequence[str]
     _numbers: dict[str, Vector] = field(default_factory=dict)
 
     @cached_property
@@ -51,9 +55,10 @@ class Column:
     @cached_property
     def sample(self) -> list[str]:
         """Cells that are not missing, from all along the column."""
-        filled = [cell for cell in self.cells if cell]
-        spread = filled[: SAMPLE_ROWS // 3] + filled[:: len(filled) // SAMPLE_ROWS + 1]
-        return [cell for cell in spread if not is_missing(cell)]
+        stride = (len(self.cells) - countOf(self.cells, "")) // SAMPLE_ROWS + 1
+        first = islice(filter(None, self.cells), SAMPLE_ROWS // 3)
+        spread = islice(filter(None, self.cells), 0, None, stride)
+        return [cell for cell in chain(first, spread) if not is_missing(cell)]
 
     def mostly(self, test: Callable[[str], object]) -> bool:
         return sum(bool(test(cell)) for cell in self.sample) > len(self.sample) / 2
@@ -63,12 +68,37 @@ class Column:
         return self.mostly(split_amount)
 
     @cached_property
-    def stamps(self) -> list[Stamp | None]:
-        return parse_column(self.cells)
+    def varies(self) -> bool:
+        first = self.cells[0]
+        return any(cell != first for cell in self.cells)
+
+    @cached_property
+    def never_repeats(self) -> bool:
+        """As a long column of times or row ids does. Its `labels` would take much memory."""
+        return len(set(islice(self.cells, _MANY_LABELS))) == _MANY_LABELS
+
+    @cached_property
+    def holds_labels(self) -> bool:
+        """Such as the names of registers, or a status."""
+        has_words = any(cell[:1].isalpha() for cell in self.sample)
+        return has_words and not self.is_numeric and not self.never_repeats
+
+    @cached_property
+    def stamps(self) -> StampColumn:
+        return read_stamps(self.cells)
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        return spellings_in(self.cells)
+
+    @cached_property
+    def is_empty(self) -> NDArray[np.bool_]:
+        """Blank or a dash. A word such as "unavailable" says that the value is not known."""
+        return np.fromiter((not cell.strip("-–—") for cell in self.cells), np.bool_)
 
     @cached_property
     def evidence(self) -> dict[str, str]:
-        return decimal_evidence(self.cells)
+        return decimal_evidence(self.spellings)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -78,14 +108,14 @@ class Column:
     def codes(self) -> Indices:
         """Each cell's place in `labels`."""
         place = {label: at for at, label in enumerate(self.labels)}
-        return np.array([place[cell] for cell in self.cells], np.intp)
+        return np.fromiter((place[cell] for cell in self.cells), np.intp)
 
     def distinct(self, rows: Indices) -> list[str]:
         return [self.labels[code] for code in np.unique(self.codes[rows])]
 
     def numbers(self, decimal: DecimalMark) -> Vector:
         if decimal not in self._numbers:
-            self._numbers[decimal] = np.array([parse_number(c, decimal) for c in self.cells])
+            self._numbers[decimal] = parse_numbers(self.cells, decimal)
         return self._numbers[decimal]
 
 
@@ -93,7 +123,7 @@ class Column:
 class Table:
     """The body of a file, by column. Its cells are still text.
 
-    `load_table` makes one for each version of a file, and every series that names the file
+    `loader` makes one for each version of a file, and every series that names the file
     shares it. A reader finds columns with `column` and rows with `select`. Rows are counted from
     0 here; `row_numbers` has the numbers that a user sees, for messages.
     """
@@ -101,14 +131,15 @@ class Table:
     columns: list[Column]
     row_numbers: Indices
     overfull: NDArray[np.bool_]  # Rows with more cells than the header.
-    titles: list[str]  # The cells above the header.
-    separator: str  # Empty in a workbook.
+    titles: list[list[str]]  # The rows above the header.
+    is_dated: bool
+    separator: str  # Empty in a workbook and in JSON.
     description: str  # What was understood, as `peakmesh check` prints it.
     warnings: list[str]
 
     def column(self, name: str, key: str) -> Column:
         """By its header, a unique prefix of it, or its place, as in `column 3`."""
-        wanted = fold(name)
+        wanted = fold(name).removesuffix("...")  # Messages cut a long header short.
         found = (
             [column for column in self.columns if fold(column.name) == wanted]
             or [column for column in self.columns if f"column {column.position + 1}" == wanted]
@@ -119,9 +150,10 @@ class Table:
                 f"has no column {quote(name)}: set {key} to one of {names(self.columns)}"
             )
         if len(found) > 1:
+            places = [f"'column {each.position + 1}' for {quote(each.name)}" for each in found]
             raise InputError(
-                f"{quote(name)} fits several columns, {names(found)}: in {key}, give more of the "
-                f"header, or its place, as in 'column {found[-1].position + 1}'"
+                f"{quote(name)} fits several columns: in {key}, give more of the header that you "
+                f"mean, or its place: {', '.join(places[:12])}"
             )
         return found[0]
 
@@ -129,8 +161,7 @@ class Table:
         rows = np.arange(len(self.row_numbers))
         for name, patterns in where:
             column = self.column(name, "the key in where")
-            wanted = [fold(pattern) for pattern in patterns]
-            fits = np.array([_matches(fold(label), wanted) for label in column.labels])
+            fits = np.array([matches(label, patterns) for label in column.labels])
             kept = fits[column.codes[rows]]
             if not kept.any():
                 raise InputError(
@@ -142,7 +173,8 @@ class Table:
 
     def cite(self, row: int | np.intp, column: Column) -> str:
         """A cell, as a message names it."""
-        return f"row {self.row_numbers[row]}: {quote(column.cells[row])} under {quote(column.name)}"
+        cell = column.cells[int(row)]
+        return f"row {self.row_numbers[row]}: {quote(cell)} under {quote(column.name)}"
 
 
 def names(columns: list[Column]) -> str:
@@ -159,55 +191,41 @@ def filter_of(spec: DataFile) -> RowFilter:
     return tuple((name, as_tuple(patterns)) for name, patterns in spec.where.items())
 
 
-def load_table(spec: DataFile, base: Path) -> Table:
-    path = base / spec.file
-    return _load(path.absolute(), file_version(path), spec.encoding, spec.sheet)
+def matches(label: str, patterns: Iterable[str]) -> bool:
+    # Brackets are common in labels, so they stand for themselves.
+    return any(fnmatchcase(fold(label), fold(each).replace("[", "[[]")) for each in patterns)
 
 
-def file_version(path: Path) -> tuple[int, int] | None:
-    """Changes when the file does. If there is none, reading it will say why."""
-    try:
-        status = path.stat()
-    except (OSError, ValueError):
-        return None
-    return status.st_size, status.st_mtime_ns
-
-
-@lru_cache(maxsize=8)
-def _load(path: Path, _version: object, encoding: str | None, sheet: str | None) -> Table:
-    data = read_bytes(path, MAX_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("is an old or password-protected workbook: save it as xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        from peakmesh_agent.timeseries.files.workbook import split_workbook
-
-        rows, sheet = split_workbook(data, sheet)
-        return _tabulate(find_layout(rows), "", f"sheet {quote(sheet)}")
-    text, encoding = decode(data, encoding)
-    rows, separator = split_text(text)
-    return _tabulate(find_layout(rows), separator, f"{encoding}, {SEPARATORS[separator]}")
-
-
-def _tabulate(layout: TableLayout, separator: str, form: str) -> Table:
-    body = layout.body
-    header = layout.header
-    width = len(header) or Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    check_size(0, width * len(body))
-    header = header or [""] * width
+def tabulate(layout: TableLayout, separator: str, description: str) -> Table:
+    first_rows, body = peek(layout.body)
+    if not first_rows:
+        raise InputError("has no rows of values under its header: export it again")
+    usual_width = Counter(len(row.cells) for row in first_rows).most_common(1)[0][0]
+    header = layout.header or [""] * usual_width
+    width = len(header)
+    # Packing would forget which cells of a workbook are numbers, and a workbook is small.
+    columns: list[PackedCells | list[str]] = [PackedCells() if separator else [] for _ in header]
+    number_batches = []
+    overfull_batches = []
+    for batch in body:
+        check_size(0, width * (len(columns[0]) + len(batch)))
+        for position, column in enumerate(columns):
+            column.extend(batch.column(position))
+        number_batches.append(np.array(batch.numbers, np.intp))
+        overfull = np.zeros(len(batch), np.bool_)
+        for cells in batch.columns[width:]:
+            overfull |= np.fromiter(map(bool, cells), np.bool_)
+        overfull_batches.append(overfull)
+    row_numbers = np.concatenate(number_batches)
     return Table(
         columns=[
-            Column(name or f"column {at + 1}", at, [row.cell(at) for row in body])
-            for at, name in enumerate(header)
+            Column(name or f"column {at + 1}", at, columns[at]) for at, name in enumerate(header)
         ],
-        row_numbers=np.array([row.number for row in body], np.intp),
-        overfull=np.array([bool(separator) and any(row.cells[width:]) for row in body]),
-        titles=[cell for row in layout.titles for cell in row.cells if cell],
+        row_numbers=row_numbers,
+        overfull=np.concatenate(overfull_batches) & bool(separator),
+        titles=[row.cells for row in layout.titles],
+        is_dated=layout.is_dated,
         separator=separator,
-        description=f"{form}, rows {body[0].number} to {body[-1].number}",
+        description=f"{description}, rows {row_numbers[0]} to {row_numbers[-1]}",
         warnings=layout.warnings,
     )
-
-
-def _matches(label: str, patterns: list[str]) -> bool:
-    # Brackets are common in labels, so they stand for themselves.
-    return any(fnmatchcase(label, pattern.replace("[", "[[]")) for pattern in patterns)

@@ -28,11 +28,16 @@ def read_text(path: Path, *, max_bytes: int, encoding: str | None = None) -> str
 @contextmanager
 def naming(file: Path | str) -> Iterator[None]:
     """Puts the file's name before the message of any InputError."""
+    name = str(file) if str(file).isprintable() else repr(str(file))
     try:
         yield
     except InputError as error:
-        name = str(file)
-        raise InputError(f"{name if name.isprintable() else repr(name)}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(
+            f"{name}: does not fit in the memory that is free: export a shorter period or fewer "
+            "columns"
+        ) from None
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:

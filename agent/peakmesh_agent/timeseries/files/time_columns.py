@@ -1,27 +1,30 @@
 """The columns that tell the time, and the instants that their cells stand for."""
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta, tzinfo
+from dataclasses import dataclass
+from datetime import tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
 
 from peakmesh_agent.timeseries.files import vocabulary
 from peakmesh_agent.timeseries.files.dates import (
     DAY_S,
     ZONE_H,
-    Stamp,
-    has_date,
     is_date,
     midnight_s,
     parse_serial,
     parse_stamp,
 )
-from peakmesh_agent.timeseries.files.local_time import Instant, localize
-from peakmesh_agent.timeseries.files.table import Column, Indices, Table, names
+from peakmesh_agent.timeseries.files.local_time import Instants, localize, seasonal_offsets_s
+from peakmesh_agent.timeseries.files.packed_cells import PackedCells, in_batches
+from peakmesh_agent.timeseries.files.stamp_columns import StampColumn, WrittenDate, read_stamps
+from peakmesh_agent.timeseries.files.table import Column, Table, names
 from peakmesh_agent.timeseries.phrases import quote
+from peakmesh_agent.timeseries.resampling import Indices
 from peakmesh_protocol.errors import InputError
+from peakmesh_protocol.types import Vector
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -61,11 +64,11 @@ class TimeSource:
 
     @property
     def has_offsets(self) -> bool:
-        return any(s and s.offset_s is not None for c in self.columns for s in c.stamps[:50])
+        return any(not np.isnan(column.stamps.offset_s[:50]).all() for column in self.columns)
 
     @property
     def has_ranges(self) -> bool:
-        return any(stamp and stamp.until for stamp in self.columns[-1].stamps[:50])
+        return self.columns[-1].stamps.until is not None
 
     @property
     def counts_hours(self) -> bool:
@@ -75,42 +78,43 @@ class TimeSource:
     def cell(self, row: int) -> str:
         return " ".join(column.cells[row] for column in self.columns).strip()
 
-    def read(self, rows: Indices, order: str | None, zone: tzinfo) -> list[Instant | None]:
-        days = [self._midnight(row, order) for row in rows]
+    def read(self, rows: Indices, order: str | None, zone: tzinfo) -> Instants:
+        dates = self.columns[0].stamps
+        if self.until and dates.until is not None:
+            dates = dates.until
+        days = dates.midnights(order)[rows]
         if self.counts_hours:
             return _numbered(self.columns[1], rows, days, zone)
-        instants: list[Instant | None] = []
-        for row, day in zip(rows, days, strict=True):
-            stamp = self._time_of_day(row)
-            if day is None or stamp is None:
-                instants.append(None)
-                continue
-            wall = day + (stamp.seconds or 0)
-            if stamp.offset_s is None:
-                instants.append(localize(wall, zone))
-            else:
-                instants.append(Instant(wall - stamp.offset_s, wall - stamp.offset_s, wall))
+        times = self._times_of_day()
+        if self.until and times.until is not None:
+            times = times.until
+        instants = localize(days + times.seconds[rows], zone)
+        offsets_s = times.offset_s[rows]
+        instants.fix(~np.isnan(offsets_s), instants.wall - offsets_s)
         return instants
 
-    def _midnight(self, row: int, order: str | None) -> int | None:
-        stamp = self.columns[0].stamps[row]
-        if stamp and self.until and stamp.until and stamp.until.numbers:
-            stamp = stamp.until
-        if not stamp or not stamp.numbers:
-            return None
-        return midnight_s(stamp.numbers, order if stamp.mark and order else "ymd")
+    def _times_of_day(self) -> StampColumn:
+        if len(self.columns) == 1:
+            return self.columns[0].stamps
+        last = self.columns[-1]
+        if len(self.columns) == 2 and all(_spell_time(cell) == cell for cell in set(last.cells)):
+            return last.stamps
+        texts = map(_spell_time, *(column.cells for column in self.columns[1:]))
+        cells = PackedCells()
+        for batch in in_batches(texts):
+            cells.extend(batch)
+        return read_stamps(cells)
 
-    def _time_of_day(self, row: int) -> Stamp | None:
-        parts = [column.cells[row] for column in self.columns[1:]]
-        if parts and all(part.isdecimal() and len(part) <= 2 for part in parts):
-            return parse_stamp(f"{parts[0]}:{parts[1] if parts[1:] else 0:0>2}")
-        if parts and _HHMM.fullmatch(parts[0]):
-            return parse_stamp(f"{parts[0][:2]}:{parts[0][-2:]}")
-        stamp = self.columns[-1].stamps[row]
-        if stamp is None or stamp.until is None:
-            return None if self.until else stamp
-        own, other = (stamp.until, stamp) if self.until else (stamp, stamp.until)
-        return replace(own, offset_s=other.offset_s) if own.offset_s is None else own
+
+@lru_cache(maxsize=4096)
+def _spell_time(*parts: str) -> str:
+    """An hour and a minute that stand apart, or as 1830, become 18:30."""
+    if all(part.isdecimal() and len(part) <= 2 for part in parts):
+        minute = parts[1] if len(parts) > 1 else "0"
+        return f"{parts[0]}:{minute:0>2}"
+    if _HHMM.fullmatch(parts[0]):
+        return f"{parts[0][:2]}:{parts[0][-2:]}"
+    return parts[-1]
 
 
 @lru_cache(maxsize=8)
@@ -135,7 +139,7 @@ def named_time_source(table: Table, headers: tuple[str, ...], key: str) -> TimeS
     for source in find_time_sources(table):
         if set(columns) <= set(source.columns):
             return source
-    if len(columns) > 3 or not any(map(has_date, columns[0].stamps)):
+    if len(columns) > 3 or not columns[0].stamps.dates:
         raise InputError(
             f"{table.cite(0, columns[0])} is not a date: set {key} to the header of the dates, "
             "or to a list of it and that of the time of day"
@@ -146,63 +150,74 @@ def named_time_source(table: Table, headers: tuple[str, ...], key: str) -> TimeS
 def no_time_source(table: Table, key: str) -> InputError:
     return InputError(
         f"no column is clearly one of times: set {key} to one of {names(table.columns)}, and "
-        "write times such as 2026-01-14 18:30"
+        "write times such as 2026-01-14 18:30. If the rows have no dates, set step_minutes"
     )
 
 
 @lru_cache(maxsize=16)
 def date_order(table: Table, sources: tuple[TimeSource, ...], given: str | None) -> str | None:
     """None if no date needs one. Every row has its say, whichever rows are used."""
-    example = {
-        stamp.numbers: (row, column, stamp.mark)
-        for column in {source.columns[0]: None for source in sources}
-        for row, stamp in reversed(list(enumerate(column.stamps)))
-        if stamp and stamp.numbers and stamp.mark
+    date_columns = list(dict.fromkeys(source.columns[0] for source in sources))
+    column_of = {
+        date: column for column in date_columns for date in column.stamps.dates if date.mark
     }
-    if not example:
+    if not column_of:
         return None
     if given:
         return given
-    dmy, mdy = (
-        {n for n in example if midnight_s(n, order) is not None} for order in ("dmy", "mdy")
-    )
-    open_dates = [numbers for numbers in example if numbers[0] != numbers[1]]
-    if dmy > mdy or (dmy == mdy and (not open_dates or example[open_dates[0]][2] == ".")):
-        return "dmy"  # Nobody puts the month first between dots.
+
+    def cite(date: WrittenDate) -> str:
+        return table.cite(column_of[date].stamps.first_row(date), column_of[date])
+
+    dmy = {date for date in column_of if midnight_s(date.numbers, "dmy") is not None}
+    mdy = {date for date in column_of if midnight_s(date.numbers, "mdy") is not None}
+    if dmy > mdy:
+        return "dmy"
     if mdy > dmy:
         return "mdy"
     if dmy == mdy:
-        cause = f"{table.cite(*example[open_dates[-1]][:2])} may have the day or the month first"
+        open_dates = [date for date in column_of if date.numbers[0] != date.numbers[1]]
+        header = date_columns[0].words
+        if "mm dd yy" in header:
+            return "mdy"
+        # Nobody puts the month first between dots.
+        if not open_dates or open_dates[-1].mark == "." or "dd mm yy" in header:
+            return "dmy"
+        cause = f"{cite(open_dates[0])} may have the day or the month first"
     else:
-        places = [table.cite(*example[min(only)][:2]) for only in (dmy - mdy, mdy - dmy)]
-        cause = f"{places[0]} has the day first, but {places[1]} has the month first"
+        cause = (
+            f"{cite(min(dmy - mdy))} has the day first, but {cite(min(mdy - dmy))} has the month "
+            "first"
+        )
     raise InputError(f"{cause}: set date_order to 'dmy' or 'mdy'")
 
 
-def choose_zone(table: Table, source: TimeSource, given: str | None, default: str) -> ZoneInfo:
-    if given or source.has_offsets:
-        return ZoneInfo(given or default)
+def stated_zone(table: Table, source: TimeSource, default: tzinfo) -> tzinfo | None:
+    """The zone that the table names for these times. Cells with offsets need none."""
+    if source.has_offsets:
+        return default
     if source.is_universal:
         return _zone_in_header(source)
-    labels = [
-        c.labels[0] for c in table.columns if c.words in vocabulary.ZONE and len(c.labels) == 1
+    cells = [
+        column.cells[0]
+        for column in table.columns
+        if column.words in vocabulary.ZONE and not column.varies
     ]
-    named = [cell for cell in labels + table.titles if "/" in cell or cell in ("UTC", "GMT")]
-    zone = ZoneInfo(next((cell for cell in named if cell in _zone_names()), default))
-    # CET may or may not include summer time, so such a name can only confirm a zone.
-    hinted = {
-        ZONE_H[word]
-        for c in source.columns
-        for word in c.words.split()
-        if word in ZONE_H.keys() - {"z"}
-    }
-    offsets = {zone.utcoffset(datetime(2025, month, 1)) for month in (1, 7)}
-    if not {timedelta(hours=hours) for hours in hinted} <= offsets:
+    cells += [cell for row in table.titles for cell in row]
+    named = [cell for cell in cells if "/" in cell or cell in ("UTC", "GMT")]
+    return next((ZoneInfo(cell) for cell in named if cell in zone_names()), None)
+
+
+def check_zone(source: TimeSource, zone: tzinfo) -> None:
+    """CET may or may not include summer time, so a header that says so only confirms a zone."""
+    if source.has_offsets or source.is_universal:
+        return
+    words = {word for column in source.columns for word in column.words.split()} - {"z"}
+    if not {ZONE_H[word] * 3600.0 for word in words & ZONE_H.keys()} <= seasonal_offsets_s(zone):
         raise InputError(
             f"the header {source.name} names another zone than {zone}: set timezone to the file's "
             "own, such as 'Europe/Berlin'"
         )
-    return zone
 
 
 def describe(source: TimeSource, order: str | None, zone: tzinfo) -> str:
@@ -211,7 +226,7 @@ def describe(source: TimeSource, order: str | None, zone: tzinfo) -> str:
 
 
 @lru_cache(maxsize=1)
-def _zone_names() -> set[str]:
+def zone_names() -> set[str]:
     return available_timezones()
 
 
@@ -243,7 +258,7 @@ def _sources_of(
     counted = [column for column in table.columns if column.mostly(_is_count)]
     hours = [column for column in counted if vocabulary.HOUR.intersection(column.words.split())]
     minutes = [column for column in counted if column.words in vocabulary.MINUTE]
-    if hours and not any(stamp and stamp.seconds for stamp in date.stamps):
+    if hours and not np.any(date.stamps.seconds > 0):
         return [TimeSource((date, hours[0], *minutes[:1]))]
     return [TimeSource((date,))]
 
@@ -272,24 +287,18 @@ def _periods_a_day(column: Column) -> int:
     return 24 if max(counts) <= 25 else 48 if max(counts) <= 50 else 96
 
 
-def _numbered(
-    column: Column, rows: Indices, days: list[int | None], zone: tzinfo
-) -> list[Instant | None]:
+def _numbered(column: Column, rows: Indices, days: Vector, zone: tzinfo) -> Instants:
     step_s = DAY_S / _periods_a_day(column)
-    counts = [int(column.cells[row]) if _is_count(column.cells[row]) else 0 for row in rows]
-    highest: dict[int | None, int] = defaultdict(int)
-    for day, count in zip(days, counts, strict=True):
-        highest[day] = max(highest[day], count)
-    instants: list[Instant | None] = []
-    for day, count in zip(days, counts, strict=True):
-        if day is None or not count:
-            instants.append(None)
-            continue
-        wall = day + (count - 1) * step_s
-        start = localize(day, zone).early
-        # When the clocks change, some files count on to 23 or 25 and others follow the clock.
-        if highest[day] * step_s == localize(day + DAY_S, zone).early - start:
-            instants.append(Instant(start + wall - day, start + wall - day, wall))
-        else:
-            instants.append(localize(wall, zone))
+    label_counts = [int(label) if _is_count(label) else 0 for label in column.labels]
+    counts = np.array(label_counts)[column.codes[rows]]
+    walls = np.where(counts > 0, days + (counts - 1) * step_s, np.nan)
+    distinct_days, day_of_row = np.unique(days, return_inverse=True)
+    highest = np.zeros(len(distinct_days))
+    np.maximum.at(highest, day_of_row, counts)
+    day_starts = localize(distinct_days, zone).early
+    day_lengths_s = localize(distinct_days + DAY_S, zone).early - day_starts
+    # When the clocks change, some files count on to 23 or 25 and others follow the clock.
+    counts_on = highest * step_s == day_lengths_s
+    instants = localize(walls, zone)
+    instants.fix(counts_on[day_of_row], day_starts[day_of_row] + walls - days)
     return instants

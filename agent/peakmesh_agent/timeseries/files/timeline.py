@@ -1,20 +1,23 @@
 """When each row of a series happened, in order."""
 
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import lru_cache
-from itertools import pairwise
-from zoneinfo import ZoneInfo
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from peakmesh_agent.timeseries.files import time_columns
 from peakmesh_agent.timeseries.files.dates import DAY_S
-from peakmesh_agent.timeseries.files.local_time import Instant, localize
+from peakmesh_agent.timeseries.files.local_time import Instants, localize
 from peakmesh_agent.timeseries.files.mixed_series import refuse_mixed_series
-from peakmesh_agent.timeseries.files.table import Indices, RowFilter, Table
+from peakmesh_agent.timeseries.files.other_years import describe_year, move_to_horizon
+from peakmesh_agent.timeseries.files.table import RowFilter, Table
 from peakmesh_agent.timeseries.files.time_columns import TimeSource
+from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import quote
+from peakmesh_agent.timeseries.resampling import Indices
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -22,52 +25,61 @@ from peakmesh_protocol.types import Vector
 @dataclass(frozen=True)
 class Timeline:
     source: TimeSource
-    zone: ZoneInfo
+    zone: tzinfo
     understood: str
     rows: Indices
     times: Vector  # Seconds since 1970, never falling.
     ends: Vector | None  # If the file gives them; NaN where it gives nonsense.
     skipped: NDArray[np.bool_]  # The clocks jump over these times.
-    unread: list[tuple[int, float]]  # Rows with no time, each with that of a neighbour.
+    unread_rows: Indices  # They have no time.
+    unread_times: Vector  # For each of them, the time of a neighbour.
     whole_days: bool  # From one step after a midnight to another, as the ends of intervals run.
+
+    def for_horizon(
+        self, year: int | Literal["any"], stamped_at_end: bool, horizon: Horizon
+    ) -> "Timeline":
+        """The rows of one year, at the same dates in the horizon's."""
+        used, shift_s = move_to_horizon(self.times, self.zone, stamped_at_end, year, horizon)
+        neighbours = np.searchsorted(self.times, self.unread_times).clip(0, len(self.times) - 1)
+        shift_of_row = np.full(len(self.times), np.nan)
+        shift_of_row[used] = shift_s
+        return replace(
+            self,
+            understood=self.understood + describe_year(year),
+            rows=self.rows[used],
+            times=self.times[used] + shift_s,
+            ends=None if self.ends is None else self.ends[used] + shift_s,
+            skipped=self.skipped[used],
+            unread_times=self.unread_times + shift_of_row[neighbours],
+        )
 
 
 @lru_cache(maxsize=16)
 def read_timeline(
-    table: Table,
-    where: RowFilter,
-    headers: tuple[str, ...],
-    given_order: str | None,
-    given_zone: str | None,
-    default_zone: str,
+    table: Table, where: RowFilter, headers: tuple[str, ...], given_order: str | None, zone: tzinfo
 ) -> Timeline:
-    source, end_source = _choose_sources(table, headers)
+    source, end_source = choose_sources(table, headers)
     order = time_columns.date_order(table, (source,), given_order)
-    zone = time_columns.choose_zone(table, source, given_zone, default_zone)
-    selected = table.select(where)
-    instants = source.read(selected, order, zone)
-    timed = [(row, at) for row, at in zip(selected.tolist(), instants, strict=True) if at]
-    if not timed:
+    rows = table.select(where)
+    starts = source.read(rows, order, zone)
+    readable = np.flatnonzero(~np.isnan(starts.early))
+    if not readable.size:
         raise InputError(
-            f"row {table.row_numbers[selected[0]]}: {quote(source.cell(selected[0]))} is not a "
-            "date and time: check time_column and date_order"
+            f"row {table.row_numbers[rows[0]]}: {quote(source.cell(rows[0]))} is not a date and "
+            "time: check time_column and date_order"
         )
-    unread = []
-    near = timed[0][1].early
-    for row, instant in zip(selected.tolist(), instants, strict=True):
-        if instant is None:
-            unread.append((row, near))
-        else:
-            near = instant.early
-    if np.sign(np.diff([instant.early for _, instant in timed])).sum() < 0:
-        timed.reverse()  # Newest first.
-    rows = np.array([row for row, _ in timed], np.intp)
-    starts = [at for _, at in timed]
+    unread = np.flatnonzero(np.isnan(starts.early))
+    unread_rows = rows[unread]
+    unread_times = starts.early[readable[(np.searchsorted(readable, unread) - 1).clip(0)]]
+    if np.sign(np.diff(starts.early[readable])).sum() < 0:
+        readable = readable[::-1]  # Newest first.
+    rows = rows[readable]
+    starts = starts.take(readable)
     times = _unfold(starts, zone)
     refuse_mixed_series(table, rows, times, where)
     ends = None if end_source is None else _ends(starts, times, end_source.read(rows, order, zone))
     by_time = np.argsort(times, kind="stable")
-    walls = [starts[at].wall for at in (*by_time[:2], by_time[-1])]
+    walls = starts.wall[[*by_time[:2], by_time[-1]]]
     until = "" if end_source is None else f", until {end_source.name}"
     return Timeline(
         source=source,
@@ -76,18 +88,19 @@ def read_timeline(
         rows=rows[by_time],
         times=times[by_time],
         ends=None if ends is None else ends[by_time],
-        skipped=np.array([instant.skipped for instant in starts])[by_time],
-        unread=unread,
+        skipped=starts.skipped[by_time],
+        unread_rows=unread_rows,
+        unread_times=unread_times,
         whole_days=walls[-1] % DAY_S == 0 and 0 < walls[0] % DAY_S == walls[1] - walls[0],
     )
 
 
 @lru_cache(maxsize=16)
-def _choose_sources(table: Table, headers: tuple[str, ...]) -> tuple[TimeSource, TimeSource | None]:
+def choose_sources(table: Table, headers: tuple[str, ...]) -> tuple[TimeSource, TimeSource | None]:
     """That of each row, and that of the end of its interval if there is one as well."""
     found = time_columns.find_time_sources(table)
     # A date that never changes is that of the export or of the bill.
-    found = [c for c in found if any(len(column.labels) > 1 for column in c.columns)] or found
+    found = [c for c in found if any(column.varies for column in c.columns)] or found
     ends = [source for source in found if source.is_end]
     if headers:
         starts = [time_columns.named_time_source(table, headers, "time_column")]
@@ -123,34 +136,34 @@ def _chained(start: TimeSource, end: TimeSource) -> bool:
     return sum(cell in firsts for cell in ends) >= count / 2
 
 
-def _unfold(instants: list[Instant], zone: ZoneInfo) -> Vector:
+def _unfold(instants: Instants, zone: tzinfo) -> Vector:
     """A time in the repeated hour is the later one if it, or a later time, has already come."""
-    times = np.array([instant.early for instant in instants])
+    times = instants.early.copy()
     latest: dict[float, float] = {}
-    for at, instant in enumerate(instants):
-        if instant.late != instant.early:
-            day = instant.wall // DAY_S
-            if instant.early <= latest.get(day, -np.inf):
-                times[at] = instant.late
-            latest[day] = max(instant.early, latest.get(day, -np.inf))
-    for at, (instant, following) in enumerate(pairwise(instants)):
-        # An interval that ends as the clocks go back may still carry the old time: 03:00, 02:15.
-        if following.early != following.late and following.wall <= instant.wall:
-            just_before = localize(instant.wall - 1, zone)
-            if instant.early == instant.late and just_before.early != just_before.late:
-                times[at] = just_before.early + 1
+    for at in np.flatnonzero(instants.repeat_s):
+        day = instants.wall[at] // DAY_S
+        if instants.early[at] <= latest.get(day, -np.inf):
+            times[at] += instants.repeat_s[at]
+        latest[day] = max(instants.early[at], latest.get(day, -np.inf))
+    # An interval that ends as the clocks go back may still carry the old time: 03:00, 02:15.
+    repeats = instants.repeat_s > 0
+    goes_back = instants.wall[1:] <= instants.wall[:-1]
+    before_repeat = np.flatnonzero(goes_back & repeats[1:] & ~repeats[:-1])
+    just_before = localize(instants.wall[before_repeat] - 1, zone)
+    has_old_time = just_before.repeat_s > 0
+    times[before_repeat[has_old_time]] = just_before.early[has_old_time] + 1
     return times
 
 
-def _ends(starts: list[Instant], times: Vector, ends: list[Instant | None]) -> Vector:
-    lengths = np.full(len(times), np.nan)
-    for at, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        if end is not None:
-            lengths[at] = end.after(times[at]) - times[at]
-            if start.early != start.late and end.wall > start.wall and end.early == end.late:
-                lengths[at] = end.wall - start.wall  # Each 02:00 to 03:00 lasts an hour.
-            elif -DAY_S < end.wall - start.wall < -DAY_S / 2:
-                lengths[at] = end.wall - start.wall + DAY_S  # 23:45 to 00:00, under one date.
+def _ends(starts: Instants, times: Vector, ends: Instants) -> Vector:
+    lengths = ends.after(times) - times
+    on_the_wall = ends.wall - starts.wall
+    # Each of the two rows from 02:00 to 03:00 lasts an hour.
+    leaves_repeat = (starts.repeat_s > 0) & (ends.repeat_s == 0) & (on_the_wall > 0)
+    lengths[leaves_repeat] = on_the_wall[leaves_repeat]
+    # 23:45 to 00:00, under one date.
+    overnight = (on_the_wall > -DAY_S) & (on_the_wall < -DAY_S / 2)
+    lengths[overnight] = on_the_wall[overnight] + DAY_S
     ends_s = times + lengths
     # Some files give the last second, minute or day of the interval in place of its end.
     slack = np.diff(np.sort(times)) - lengths[np.argsort(times)][:-1]

@@ -10,15 +10,24 @@ from itertools import islice
 
 import openpyxl
 
-from peakmesh_agent.timeseries.files.csv_cells import MAX_BYTES, SAMPLE_ROWS, Row, clean, gather
+from peakmesh_agent.timeseries.files.csv_cells import clean
 from peakmesh_agent.timeseries.files.layout import date_column
-from peakmesh_agent.timeseries.files.numerals import WorkbookNumber
+from peakmesh_agent.timeseries.files.numerals import TypedNumber
+from peakmesh_agent.timeseries.files.rows import (
+    SAMPLE_ROWS,
+    Row,
+    RowBatch,
+    batches_of,
+    without_empty_rows,
+)
 from peakmesh_agent.timeseries.files.vocabulary import fold
 from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_protocol.errors import InputError
 
+MAX_UNPACKED_BYTES = 50_000_000  # A workbook is read some ten times as slowly as text.
 
-def split_workbook(data: bytes, sheet: str | None) -> tuple[list[Row], str]:
+
+def split_workbook(data: bytes, sheet: str | None) -> tuple[Iterator[RowBatch], str]:
     """The rows that are not empty, and the name of their sheet."""
     try:
         with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
@@ -32,13 +41,13 @@ def split_workbook(data: bytes, sheet: str | None) -> tuple[list[Row], str]:
         ) from None
 
 
-def _split(data: bytes, wanted: str | None) -> tuple[list[Row], str]:
+def _split(data: bytes, wanted: str | None) -> tuple[Iterator[RowBatch], str]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
-    if unpacked > MAX_BYTES:
+    if unpacked > MAX_UNPACKED_BYTES:
         raise InputError(
-            f"is too large, at {unpacked:,} bytes unpacked: the limit is {MAX_BYTES:,}, so save "
-            "it as CSV or export a shorter period"
+            f"is too large, at {unpacked:,} bytes unpacked: the limit is {MAX_UNPACKED_BYTES:,}, "
+            "so save it as CSV or export a shorter period"
         )
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -50,10 +59,13 @@ def _split(data: bytes, wanted: str | None) -> tuple[list[Row], str]:
                 raise InputError(f"has no sheet {quote(wanted)}: it has {listing(sheets)}")
         else:
             heads = {name: islice(_rows(sheets[name].values), SAMPLE_ROWS) for name in sheets}
-            names = [name for name in sheets if date_column(gather(heads[name]))] or list(sheets)
+            filled = {name: [row for row in heads[name] if any(row.cells)] for name in sheets}
+            dated = [name for name in sheets if date_column(filled[name])]
+            names = dated or [name for name in sheets if filled[name]] or list(sheets)[:1]
         if len(names) > 1:
             raise InputError(f"has several sheets: set sheet to one of {listing(names)}")
-        return gather(_rows(sheets[names[0]].values)), names[0]
+        batches = list(without_empty_rows(batches_of(_rows(sheets[names[0]].values))))
+        return iter(batches), names[0]
 
 
 def _rows(values: Iterable[Iterable[object]]) -> Iterator[Row]:
@@ -73,5 +85,5 @@ def _spell(value: object) -> str:
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, int | float):
-        return WorkbookNumber(str(value).removesuffix(".0"))
+        return TypedNumber(str(value).removesuffix(".0"))
     return "" if value is None else clean(str(value))
