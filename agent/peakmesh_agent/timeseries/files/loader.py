@@ -11,11 +11,7 @@ from peakmesh_agent.timeseries.files.formats import epw, json_records, nem12, sa
 from peakmesh_agent.timeseries.files.formats.undated import find_undated_layout, lacks_dates
 from peakmesh_agent.timeseries.files.layout import find_layout
 from peakmesh_agent.timeseries.files.readings import SeriesFile
-from peakmesh_agent.timeseries.files.rows import (
-    RowBatch,
-    peek,
-    rows_of,
-)
+from peakmesh_agent.timeseries.files.rows import RowBatch, peek, rows_of
 from peakmesh_agent.timeseries.files.spec import DataFile, DecimalMark
 from peakmesh_agent.timeseries.files.table import Table, tabulate
 from peakmesh_agent.timeseries.files.text import decode, read_bytes
@@ -24,6 +20,7 @@ from peakmesh_protocol.errors import InputError
 
 MAX_BYTES = 200_000_000
 _JSON_OR_XML = re.compile(r"\s*(<|\{|\[\s*[\[\]{])")
+_JSON_UNDER_A_REMARK = re.compile(r"\s*(```|//|#).*\n\s*[\[{]\s*[\"{]")
 
 
 class _Options(NamedTuple):
@@ -63,6 +60,8 @@ def _load(path: Path, _version: object, options: _Options) -> Table | SeriesFile
         return _from_rows(batches, "", f"sheet {quote(sheet)}", options)
     text, encoding = decode(data, options.encoding)
     del data  # It may be large.
+    if _JSON_UNDER_A_REMARK.match(text):
+        raise InputError("has a comment or ``` around its JSON: remove those lines")
     if _JSON_OR_XML.match(text):
         reply = saved_reply.recognise(text)
         return reply or _from_rows(json_records.split_json(text), "", "JSON", options)

@@ -54,11 +54,11 @@ class _Day:
 
 def recognises(head: list[Row]) -> bool:
     for row, following in pairwise(head[:20]):
-        if row.cell(0) == "100" and row.cell(1).upper() == "NEM13":
+        if _kind(row) == "100" and row.cell(1).upper() == "NEM13":
             raise InputError("is NEM13, which has no intervals: ask for the NEM12 file")
-        if row.cell(0) == "100" and row.cell(1).upper() == "NEM12":
+        if _kind(row) == "100" and row.cell(1).upper() == "NEM12":
             return True
-        if row.cell(0) == "200" and row.cell(7)[:1].isalpha() and following.cell(0) == "300":
+        if _kind(row) == "200" and row.cell(7)[:1].isalpha() and _kind(following) == "300":
             return True
     return False
 
@@ -68,7 +68,7 @@ class Nem12File:
         self._days: list[_Day] = []
         channel = None
         for row in rows:
-            kind = row.cell(0)
+            kind = _kind(row)
             if kind == "200":
                 channel = _read_channel(row)
             elif kind == "300" and channel is None:
@@ -103,6 +103,10 @@ class Nem12File:
             f"step {duration(DAY_S / days[0].channel.intervals_a_day)}"
         )
         return Readings(timed, are_amounts=True, understood=understood)
+
+
+def _kind(row: Row) -> str:
+    return row.cell(0).removesuffix(".0")  # As a program that took it for a number saves it.
 
 
 def _read_channel(row: Row) -> _Channel:

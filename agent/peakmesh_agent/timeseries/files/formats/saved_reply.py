@@ -44,7 +44,7 @@ class SavedReply:
             f"a reply of {self.service}{describe_year(spec.year)}; {quote(name)} in {unit.name}"
             f"{currency}"
         )
-        return Readings(timed, unit.is_amount, understood)
+        return Readings(timed, unit.is_amount, understood, _advise_on_gap)
 
     def _choose(self, request: SeriesRequest) -> str:
         names = list(self.reply.series)
@@ -82,6 +82,10 @@ def recognise(text: str) -> SavedReply | None:
         if isinstance(document, dict) and feed.recognises(document):
             return SavedReply(feed.NAME, feed.parse(data))
     return None
+
+
+def _advise_on_gap(start: float, end: float) -> str:
+    return "the reply has no number for that time, so move the horizon or save a newer reply"
 
 
 def _timed_values(series: FeedSeries, values: Vector) -> TimedValues:

@@ -271,3 +271,8 @@ def test_a_mangled_reply_is_refused_or_gives_sound_intervals(feed, document):
             for series in parse(feed, "".join(text)).series.values():
                 assert all(series.starts < series.ends)
                 assert all(series.ends[:-1] <= series.starts[1:])
+
+
+@pytest.mark.parametrize("first_line", ["```json", "// saved on Monday"])
+def test_a_remark_above_json_is_named(refusal, first_line):
+    assert "remove those lines" in refusal(first_line + '\n{"data": []}', "price")
