@@ -10,7 +10,14 @@ from pydantic import Field, field_validator, model_serializer, model_validator
 from peakmesh_agent.config.calendar import Calendar, Holiday, Months, slot_days
 from peakmesh_agent.config.demand import Amount, DemandCharge
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import LARGEST, Power, PowerLimit, Price, Series, Weight
+from peakmesh_agent.timeseries.series import (
+    LARGEST,
+    PowerLimit,
+    Price,
+    Series,
+    SignedPowerLimit,
+    Weight,
+)
 from peakmesh_protocol.types import Strict, Vector
 
 PLAIN_CHARGE = "demand charge"  # The name of `demand_charge_per_kw` among the charges.
@@ -44,7 +51,9 @@ class Tariff(Strict):
     demand_charge_per_kw: float = Field(0, ge=0, le=LARGEST)
     billed_peak_kw: float = Field(0, ge=0, le=LARGEST, description="The peak already paid for")
     peak_weight: Weight = Field(Series.constant(1), description="How much a slot's kW counts")
-    site_limit_kw: Power | None = Field(None, description="The total stays at or under this")
+    site_limit_kw: SignedPowerLimit | None = Field(
+        None, description="The total stays at or under this"
+    )
     export_price_per_kwh: Price | None = Field(None, description="By default the import price")
     export_limit_kw: PowerLimit | None = Field(None, description="The most that may be fed in")
     demand: list[DemandCharge] = Field(default_factory=list, max_length=64)

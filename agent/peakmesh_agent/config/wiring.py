@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 from peakmesh_agent.config.tables import suggest, validate
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Context, PowerLimit, Series, Weight
+from peakmesh_agent.timeseries.series import Context, CurrentLimit, PowerLimit, Series
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Name, Strict, Vector
 
@@ -38,7 +38,7 @@ class Circuit(Strict):
     name: Name
     parent: Name | None = Field(None, description="The circuit that feeds it; by default the site")
     limit_kw: PowerLimit | None = Field(None, description="Over all phases together")
-    limit_a: Weight | None = Field(None, description="Amperes, for each phase")
+    limit_a: CurrentLimit | None = Field(None, description="Amperes, for each phase")
     volts: float = Field(230, ge=1, le=1e6, description="From a phase to neutral")
 
 

@@ -8,8 +8,10 @@ from pydantic import Field
 from peakmesh_agent.loads.base import Amount, Load, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.series import MinEnergy, Series
 
 _MOST_OVERFULL = 1.05  # A reading may be this many times the capacity, and still be believed.
+_EMPTY = Series(np.array([0]))  # Not 0.0, which would change the fingerprints of stored plans.
 
 
 class Battery(Load):
@@ -17,22 +19,27 @@ class Battery(Load):
 
     capacity_kwh: Amount
     initial_kwh: Amount
-    min_kwh: Amount = 0
+    min_kwh: MinEnergy = _EMPTY
     final_kwh: Amount | None = Field(None, description="The least at the end; default initial_kwh")
     charge_max_kw: Amount
     discharge_max_kw: Amount
     efficiency: float = Field(1, ge=0.01, le=1, description="Each way, as a fraction")
 
     def model(self, horizon: Horizon) -> Storage:
-        for key in ("initial_kwh", "min_kwh", "final_kwh"):
-            value = getattr(self, key) or 0
+        low = self.min_kwh.at_slot_ends(horizon).copy()
+        asked = {
+            "initial_kwh": self.initial_kwh,
+            "min_kwh": self.min_kwh.highest_given(),
+            "final_kwh": self.final_kwh or 0,
+        }
+        for key, value in asked.items():
             if value > self.capacity_kwh:
                 raise ValueError(
                     f"{key} {value:g} is above capacity_kwh {self.capacity_kwh:g}: "
                     "give it in kWh, at most the capacity"
                 )
-        low = np.full(horizon.slots, float(self.min_kwh))
-        low[-1] = max(self.min_kwh, self._least_final_kwh())
+        under_at_start_kwh = float(low.min()) - self.initial_kwh
+        low[-1] = max(low[-1], self._least_final_kwh())
         return Storage(
             initial=self.initial_kwh,
             retention=1,
@@ -43,7 +50,7 @@ class Battery(Load):
             power_max_kw=np.full(horizon.slots, float(self.charge_max_kw)),
             discharge_max_kw=self.discharge_max_kw,
             discharge_gain=horizon.slot_h / self.efficiency,
-            shortfall=self.min_kwh - self.initial_kwh,
+            shortfall=under_at_start_kwh,
             state="stored_kwh",
             unit="kWh",
         )

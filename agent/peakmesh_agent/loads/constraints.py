@@ -8,11 +8,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from peakmesh_agent.loads.bands import band
 from peakmesh_agent.loads.base import check_order
 from peakmesh_agent.loads.curve import Signed
 from peakmesh_agent.problem.program import Rows
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Number, Series
+from peakmesh_agent.timeseries.series import Maximum, MaxLevel, Minimum, MinLevel, Number, Series
 from peakmesh_protocol.types import Strict, Vector
 
 _TAKEN = ("power_kw", "shortfall", "states")
@@ -72,14 +73,6 @@ class _Constraint(Strict):
         return self
 
 
-def _band(low: Series | None, high: Series | None, horizon: Horizon) -> tuple[Vector, Vector]:
-    free = np.full(horizon.slots, np.inf)
-    lower = low.on(horizon).copy() if low else -free
-    upper = high.on(horizon) if high else free
-    check_order("min", lower, "max", upper, horizon)
-    return lower, upper
-
-
 class TotalConstraint(_Constraint):
     """Limits Σ weight · x · Δ over the horizon, where Δ is the slot in hours."""
 
@@ -108,12 +101,12 @@ class RunningTotal(_Constraint):
     outflow: Number = Field(Series.constant(0), description="Per hour; negative for an inflow")
     leak_per_hour: float = Field(0, ge=0, lt=1, description="The share of the level that is lost")
     initial: Signed = 0
-    min: Number | None = Field(None, description="Binds the level at each slot's end")
-    max: Number | None = None
+    min: MinLevel | None = Field(None, description="Binds the level at each slot's end")
+    max: MaxLevel | None = None
     final: Signed | None = Field(None, description="The least at the end")
 
     def limit(self, horizon: Horizon) -> Limit:
-        low, high = _band(self.min, self.max, horizon)
+        low, high = band(("min", "max"), self.min, self.max, horizon, of_level=True)
         if self.final is not None:
             check_order("final", np.array([self.final]), "max", high[-1:], horizon)
             low[-1] = max(low[-1], self.final)
@@ -130,11 +123,11 @@ class Ramp(_Constraint):
 
     kind: Literal["ramp"]
     initial: Signed | None = Field(None, description="x before the first slot; without it, any")
-    min: Number | None = Field(None, description="Negative, to allow a fall")
-    max: Number | None = None
+    min: Minimum | None = Field(None, description="Negative, to allow a fall")
+    max: Maximum | None = None
 
     def limit(self, horizon: Horizon) -> Limit:
-        low, high = _band(self.min, self.max, horizon)
+        low, high = band(("min", "max"), self.min, self.max, horizon)
         slots = np.arange(horizon.slots)
         offset = np.zeros(horizon.slots)
         if self.initial is None:

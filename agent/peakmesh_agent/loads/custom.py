@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from peakmesh_agent.loads.base import Load, Model, Schedule, Shortfall, check_order
+from peakmesh_agent.loads.bands import band
+from peakmesh_agent.loads.base import Load, Model, Schedule, Shortfall
 from peakmesh_agent.loads.constraints import Constraint, Limit, RunningTotal
 from peakmesh_agent.loads.curve import Curve, Pieces
 from peakmesh_agent.loads.feasible import closest, extended, nearest, restricted
 from peakmesh_agent.problem.program import Cones, Program, Rows
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Number, Series
+from peakmesh_agent.timeseries.series import Maximum, Minimum, Number, Series
 from peakmesh_protocol.types import Vector
 
 MAX_TERMS = 100_000  # Slots × pieces × constraints.
@@ -28,8 +29,8 @@ _UNSOLVABLE = (
 class Custom(Load):
     """A decision x in each slot, between min and max, with linear constraints on it."""
 
-    min: Number = Series.constant(0)
-    max: Number
+    min: Minimum = Series.constant(0)
+    max: Maximum
     power: Curve | None = Field(None, description="Without it, the decision is the power in kW")
     constraint: list[Constraint] = Field(
         default_factory=list, max_length=200, description="If they conflict, the earlier ones win"
@@ -39,8 +40,7 @@ class Custom(Load):
     )
 
     def model(self, horizon: Horizon) -> Model:
-        least, most = self.min.on(horizon), self.max.on(horizon)
-        check_order("min", least, "max", most, horizon)
+        least, most = band(("min", "max"), self.min, self.max, horizon, first="upper")
         curve = self.power or Curve.model_construct(linear=Series.constant(1))
         pieces = curve.pieces(least, most, horizon)
         terms = pieces.width.size * len(self.constraint)

@@ -6,7 +6,7 @@ from pydantic import Field
 from peakmesh_agent.loads.base import Load, Model, Schedule
 from peakmesh_agent.problem.program import Program
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import PowerLimit
+from peakmesh_agent.timeseries.series import Generation
 from peakmesh_protocol.types import Vector
 
 
@@ -40,7 +40,7 @@ class Curtailable(Model):
 class Solar(Load):
     """It draws between minus `power_max_kw` and 0."""
 
-    power_max_kw: PowerLimit = Field(description="What the sun allows, as a positive number")
+    power_max_kw: Generation = Field(description="What the sun allows, as a positive number")
 
     def model(self, horizon: Horizon) -> Curtailable:
         return Curtailable(self.power_max_kw.on(horizon))

@@ -5,10 +5,20 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from peakmesh_agent.loads.base import Celsius, Load, Positive, Sensor, check_order
+from peakmesh_agent.loads.bands import band
+from peakmesh_agent.loads.base import Celsius, Load, Positive, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Efficiency, Power, PowerLimit, Series, Temperature
+from peakmesh_agent.timeseries.series import (
+    Efficiency,
+    MaxTemperature,
+    MinTemperature,
+    Power,
+    PowerLimit,
+    Series,
+    Temperature,
+)
+from peakmesh_agent.timeseries.steps import Bound
 
 _LEAST_RETENTION = 1e-12  # `Storage` divides by it.
 _HOTTEST_AMBIENT_C = 60  # More is probably in another unit.
@@ -24,14 +34,16 @@ class Thermal(Load):
     resistance_c_per_kw: Positive = Field(description="R: degrees above ambient per kW of heat")
     capacity_kwh_per_c: Positive = Field(description="C: heat stored per degree")
     initial_c: Celsius
-    min_c: Temperature = Field(description="Binds the temperature at each slot's end")
-    max_c: Temperature
+    min_c: MinTemperature = Field(description="Binds the temperature at each slot's end")
+    max_c: MaxTemperature
     ambient_c: Temperature
     heat_gain_kw: Power = Field(Series.constant(0), description="Sun, people; negative for losses")
 
     def model(self, horizon: Horizon) -> Storage:
-        low, high = self.min_c.on(horizon), self.max_c.on(horizon)
-        check_order("min_c", low, "max_c", high, horizon)
+        keys = ("min_c", "max_c")
+        first: Bound = "lower" if self.mode == "heat" else "upper"
+        low, high = band(keys, self.min_c, self.max_c, horizon, of_level=True, first=first)
+        middle_c = (self.min_c.on(horizon) + self.max_c.on(horizon)) / 2
         resistance = self.resistance_c_per_kw
         sign = 1 if self.mode == "heat" else -1
         leak = -math.expm1(-horizon.slot_h / (resistance * self.capacity_kwh_per_c))
@@ -44,7 +56,7 @@ class Thermal(Load):
             low=low if sign > 0 else -high,
             high=high if sign > 0 else -low,
             power_max_kw=self.power_max_kw.on(horizon),
-            baseline_level=sign * (low + high) / 2,
+            baseline_level=sign * middle_c.clip(low, high),
             state="temperature_c",
             sign=sign,
             unit="°C",

@@ -8,7 +8,14 @@ from peakmesh_agent.loads.base import Amount, Celsius, Load, Positive, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.loads.thermal import Thermal
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Efficiency, Series, Temperature, Volume
+from peakmesh_agent.timeseries.series import (
+    Efficiency,
+    MaxTemperature,
+    MinTemperature,
+    Series,
+    Temperature,
+    Volume,
+)
 
 KWH_PER_LITRE_C = 4.186 / 3600
 LABEL_RISE_C = 45  # Standing loss is rated with the water at 65 °C in a room at 20 °C.
@@ -22,8 +29,8 @@ class WaterHeater(Load):
     power_kw: Amount = Field(description="Electrical power of the element or heat pump")
     standing_loss_kwh_per_day: Positive = Field(description="At 45 °C above the room")
     initial_c: Celsius
-    min_c: Temperature
-    max_c: Temperature
+    min_c: MinTemperature
+    max_c: MaxTemperature
     draw_l: Volume = Field(Series.constant(0), description="Litres drawn in each slot, at draw_c")
     draw_c: Celsius = Field(50, description="The temperature that draw_l is counted at")
     inlet_c: Temperature = Series.constant(10)

@@ -71,6 +71,8 @@ class SharedSettings:
         if isinstance(value, Series):
             calendar = self.tariff.calendar if self.tariff else Calendar()
             values = calendar.values(value, self.horizon) + 0.0  # Adding 0 turns −0 into 0.
+            if value.pattern and not calendar.holidays:  # As agents of format 1 describe it.
+                values = value.pattern.at_middles(self.horizon) + 0.0
             if values.min() < values.max():
                 return f"series {sha256(pack(values)).hexdigest()[:16]}"
             value = values[0]

@@ -6,9 +6,10 @@ from difflib import get_close_matches
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from peakmesh_protocol.types import MAX_SLOTS, Strict
+from peakmesh_protocol.types import MAX_SLOTS, Strict, Vector
 
 
 def _parse_moment(value: object) -> datetime:
@@ -70,6 +71,14 @@ class Horizon(Strict):
     def slot_start(self, slot: float) -> datetime:
         """In UTC."""
         return self.start_utc + timedelta(minutes=self.slot_minutes * slot)
+
+    def edges_s(self) -> Vector:
+        """The start of each slot and the end of the last, in seconds since 1970."""
+        slots = np.arange(self.slots + 1, dtype=np.float64)
+        return self.start_utc.timestamp() + slots * self.slot_minutes * 60
+
+    def and_one_more_slot(self) -> Self:
+        return self.model_copy(update={"slots": self.slots + 1})
 
     def moved(self, start_s: float, slots: int) -> Self:
         """Slots of the same length from another Unix time."""

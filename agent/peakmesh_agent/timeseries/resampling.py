@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import duration, others, span
+from peakmesh_agent.timeseries.steps import Steps
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -62,11 +63,6 @@ class Gap:
     start: float
     end: float
     row_number: int  # Of a value next to it.
-
-
-def slot_edges(horizon: Horizon) -> Vector:
-    start = horizon.start_utc.timestamp()
-    return start + np.arange(horizon.slots + 1, dtype=np.float64) * horizon.slot_minutes * 60
 
 
 def local_steps(times: Vector) -> Vector:
@@ -140,8 +136,8 @@ def check_gaps(
     return [f"{warning}: {advice}" if advice else warning]
 
 
-def slot_means(timed: TimedValues, edges: Vector, hold: bool) -> Vector:
-    """Averages over time. A gap gets the value before it (`hold`), or the mean of both sides."""
+def steps_of(timed: TimedValues, edges: Vector, hold: bool) -> Steps:
+    """A gap gets the value before it (`hold`), or the mean of both sides."""
     known = timed.known()
     cuts = np.concatenate([known.starts, known.ends])
     cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
@@ -149,10 +145,14 @@ def slot_means(timed: TimedValues, edges: Vector, hold: bool) -> Vector:
     before = known.values[last.clip(0)]
     after = known.values[(last + 1).clip(0, len(known.values) - 1)]
     inside = cuts[:-1] < known.ends[last.clip(0)]
-    values = np.where(inside | hold, before, (before + after) / 2)
-    slot = np.searchsorted(edges, cuts[:-1], side="right") - 1
-    share = np.diff(cuts) / np.diff(edges)[slot]
-    return np.bincount(slot, values * share, len(edges) - 1).astype(np.float64)
+    return Steps(cuts, np.where(inside | hold, before, (before + after) / 2))
+
+
+def slot_means(timed: TimedValues, edges: Vector, hold: bool) -> Vector:
+    steps = steps_of(timed, edges, hold)
+    slot = np.searchsorted(edges, steps.cuts[:-1], side="right") - 1
+    share = np.diff(steps.cuts) / np.diff(edges)[slot]
+    return np.bincount(slot, steps.values * share, len(edges) - 1).astype(np.float64)
 
 
 def interpolate(timed: TimedValues, times: Vector) -> Vector:

@@ -14,9 +14,11 @@ from pydantic_core import CoreSchema, core_schema
 from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.pattern import Pattern
+from peakmesh_agent.timeseries.steps import Bound, from_its_start
 from peakmesh_protocol.types import Vector
 
 LARGEST = 1e9  # Far beyond any real value, and safe in the fixed point of fleet-wide sums.
+_ABSOLUTE_ZERO_C = -273.15
 
 
 @dataclass
@@ -48,27 +50,38 @@ class Series:
     values: Vector  # On `horizon`; a single value if it never changes.
     horizon: Horizon | None = None
     pattern: Pattern | None = None
+    bound: Bound | None = None  # If it is a limit.
 
     @classmethod
     def constant(cls, value: float) -> "Series":
         return cls(np.array([float(value)]))
 
     def on(self, horizon: Horizon) -> Vector:
-        """One value per slot. Beyond its own horizon, a list repeats."""
+        """The mean of each slot, or a limit's tightest. Beyond its own horizon, a list repeats."""
         if self.horizon is None:
-            return np.full(horizon.slots, self.values[0])
+            return np.full(horizon.slots, float(self.values[0]))
         if horizon == self.horizon:
             return self.values
         if self.pattern is not None:
-            return self.pattern.on(horizon)
+            return self.pattern.on(horizon, self.bound)
         first = round(self.horizon.position(horizon.start_utc))
         return self.values[(first + np.arange(horizon.slots)) % len(self.values)]
+
+    def at_slot_ends(self, horizon: Horizon) -> Vector:
+        """A level's limit. A list gives it for each end, and a pattern for all of its time."""
+        if self.pattern is None or self.bound is None:
+            return self.on(horizon)
+        return from_its_start(self.on(horizon.and_one_more_slot()), self.bound)
+
+    def highest_given(self) -> float:
+        """Also in the part of a pattern that its own horizon does not reach."""
+        return max(self.pattern.levels()) if self.pattern else float(self.values.max())
 
     def to_table(self) -> Any:
         """As a fleet file would give it, with a file's values written out."""
         if self.pattern is not None:
             return self.pattern.model_dump(exclude_none=True)
-        return float(self.values[0]) if self.horizon is None else self.values.tolist()
+        return self.values[0].item() if self.horizon is None else self.values.tolist()
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,8 @@ class SeriesOf:
 
     quantity: Quantity
     least: float = -LARGEST
+    bound: Bound | None = None
+    of_level: bool = False  # It limits a level, such as a temperature, rather than a flow.
 
     def __get_pydantic_core_schema__(self, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         return core_schema.with_info_plain_validator_function(
@@ -92,12 +107,14 @@ class SeriesOf:
         if isinstance(value, dict) and ("daily" in value or "weekly" in value):
             pattern = Pattern.model_validate(value)
             self._check(pattern.levels())
-            return Series(pattern.on(horizon), horizon, pattern)
+            return Series(pattern.on(horizon, self.bound), horizon, pattern, self.bound)
         if isinstance(value, dict):
             from peakmesh_agent.timeseries.files.series import read_series
 
             spec = FileSeries.model_validate(value)
-            reading = read_series(spec, context.base, horizon, self.quantity)
+            reading = read_series(
+                spec, context.base, horizon, self.quantity, self.bound, of_level=self.of_level
+            )
             context.understood.append(f"{key}: {reading.understood}")
             context.warnings += [f"{key}: {warning}" for warning in reading.warnings]
             value = reading.values
@@ -128,10 +145,26 @@ class SeriesOf:
 
 
 Power = Annotated[Series, SeriesOf(Quantity.POWER)]
-PowerLimit = Annotated[Series, SeriesOf(Quantity.POWER, least=0)]
-Temperature = Annotated[Series, SeriesOf(Quantity.TEMPERATURE, least=-273.15)]
+Generation = Annotated[Series, SeriesOf(Quantity.POWER, least=0)]
+Temperature = Annotated[Series, SeriesOf(Quantity.TEMPERATURE, least=_ABSOLUTE_ZERO_C)]
 Price = Annotated[Series, SeriesOf(Quantity.PRICE)]
 Number = Annotated[Series, SeriesOf(Quantity.RATIO)]
 Weight = Annotated[Series, SeriesOf(Quantity.RATIO, least=0)]
 Efficiency = Annotated[Series, SeriesOf(Quantity.RATIO, least=0.001)]
 Volume = Annotated[Series, SeriesOf(Quantity.VOLUME, least=0)]
+
+# Limits, of which a slot takes the tightest value where the series above are averaged.
+PowerLimit = Annotated[Series, SeriesOf(Quantity.POWER, 0, "upper")]
+SignedPowerLimit = Annotated[Series, SeriesOf(Quantity.POWER, bound="upper")]
+CurrentLimit = Annotated[Series, SeriesOf(Quantity.RATIO, 0, "upper")]
+Minimum = Annotated[Series, SeriesOf(Quantity.RATIO, bound="lower")]
+Maximum = Annotated[Series, SeriesOf(Quantity.RATIO, bound="upper")]
+MinLevel = Annotated[Series, SeriesOf(Quantity.RATIO, bound="lower", of_level=True)]
+MaxLevel = Annotated[Series, SeriesOf(Quantity.RATIO, bound="upper", of_level=True)]
+MinEnergy = Annotated[Series, SeriesOf(Quantity.RATIO, 0, "lower", of_level=True)]
+MinTemperature = Annotated[
+    Series, SeriesOf(Quantity.TEMPERATURE, _ABSOLUTE_ZERO_C, "lower", of_level=True)
+]
+MaxTemperature = Annotated[
+    Series, SeriesOf(Quantity.TEMPERATURE, _ABSOLUTE_ZERO_C, "upper", of_level=True)
+]

@@ -66,14 +66,15 @@ def profile(power_kw, **horizon):
     return peakmesh.load_fleet(table).members["house"].model.uncontrolled_kw().tolist()
 
 
-def test_a_daily_pattern_wraps_round_midnight_and_counts_at_a_slots_middle():
-    assert profile({"daily": {"19:20": 2, "21:40": 3, "1:00": 1}}) == [1, 2, 2, 2, 3, 3, 3, 1]
+def test_a_daily_pattern_wraps_round_midnight_and_is_averaged_over_a_slot():
+    means = profile({"daily": {"19:20": 2, "21:40": 3, "1:00": 1}})
+    assert means == pytest.approx([1, 5 / 3, 2, 7 / 3, 3, 3, 3, 1])
 
 
 def test_a_weekly_pattern_follows_the_days():
-    week = {"weekly": {"Mon-Fri 00:00": 1, "sat, sun 00:00": 2, "sun-mon 11:00": 3}}
+    week = {"weekly": {"Mon-Fri 00:00": 1, "sat, sun 00:00": 2, "sun-mon 12:00": 3}}
     monday = datetime(2026, 1, 12)
-    assert profile(week, start=monday, slot_minutes=1440, slots=7) == [3, 1, 1, 1, 1, 2, 3]
+    assert profile(week, start=monday, slot_minutes=1440, slots=7) == [2, 1, 1, 1, 1, 2, 2.5]
 
 
 def test_a_pattern_follows_the_clock_when_it_changes():

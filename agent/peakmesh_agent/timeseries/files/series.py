@@ -1,6 +1,6 @@
 """A series from a file: one value for each slot of a horizon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from peakmesh_agent.timeseries.files.text import naming
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import span
 from peakmesh_agent.timeseries.resampling import Gap, TimedValues
+from peakmesh_agent.timeseries.steps import Bound, from_its_start
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -32,7 +33,16 @@ class SlotValues:
     warnings: list[str]
 
 
-def read_series(spec: FileSeries, base: Path, horizon: Horizon, quantity: Quantity) -> SlotValues:
+def read_series(
+    spec: FileSeries,
+    base: Path,
+    horizon: Horizon,
+    quantity: Quantity,
+    bound: Bound | None = None,
+    *,
+    of_level: bool = False,
+) -> SlotValues:
+    """With a `bound` the series is a limit, and `of_level` says that it limits a level."""
     request = SeriesRequest(spec, horizon, quantity, warnings=[])
     with naming(spec.file):
         file = load_file(spec, base, undated=spec.step_minutes is not None)
@@ -41,11 +51,16 @@ def read_series(spec: FileSeries, base: Path, horizon: Horizon, quantity: Quanti
         else:
             readings = file.read(request)
         timed = _check_coverage(readings, request)
-        values = _on_slots(timed, readings.are_amounts, request)
+        levels = timed.per_hour() if readings.are_amounts else timed
+        if bound is not None and _changes_within_a_slot(levels, horizon):
+            scaled_levels = replace(levels, values=levels.values * spec.scale)
+            values = _tightest(scaled_levels, horizon, bound, of_level)
+        else:
+            values = _on_slots(levels, request) * spec.scale
         covered = resampling.covered(timed, horizon)
     scaled = f"; scaled by {spec.scale:g}" if spec.scale != 1 else ""
     return SlotValues(
-        values * spec.scale + 0.0,  # Adding zero turns -0 into 0.
+        values + 0.0,  # Adding zero turns -0 into 0.
         f"{spec.file}: {readings.understood}{scaled}; covers {covered}",
         [f"{spec.file}: {warning}" for warning in request.warnings],
     )
@@ -57,7 +72,7 @@ def _check_coverage(readings: Readings, request: SeriesRequest) -> TimedValues:
     timed = readings.timed
     if np.isnan(timed.values).all():
         raise InputError("has no values for that year: check year")
-    edges = resampling.slot_edges(horizon)
+    edges = horizon.edges_s()
     start = edges[0]
     end = edges[-1]
     spare_s = _SPARE_S
@@ -84,13 +99,25 @@ def _check_coverage(readings: Readings, request: SeriesRequest) -> TimedValues:
     return timed
 
 
-def _on_slots(timed: TimedValues, are_amounts: bool, request: SeriesRequest) -> Vector:
-    edges = resampling.slot_edges(request.horizon)
+def _on_slots(levels: TimedValues, request: SeriesRequest) -> Vector:
+    edges = request.horizon.edges_s()
     if request.quantity == Quantity.TEMPERATURE:
-        return resampling.interpolate(timed, edges[:-1])
-    levels = timed.per_hour() if are_amounts else timed
+        return resampling.interpolate(levels, edges[:-1])
     means = resampling.slot_means(levels, edges, hold=request.quantity == Quantity.PRICE)
     return means * request.horizon.slot_h if request.quantity == Quantity.VOLUME else means
+
+
+def _changes_within_a_slot(levels: TimedValues, horizon: Horizon) -> bool:
+    """If not, the file says no more than a list would, and is read like one."""
+    edges = horizon.edges_s()
+    steps = resampling.steps_of(levels, edges, hold=True)
+    return bool((steps.per_slot(edges, "lower") > steps.per_slot(edges, "upper")).any())
+
+
+def _tightest(levels: TimedValues, horizon: Horizon, bound: Bound, of_level: bool) -> Vector:
+    edges = horizon.and_one_more_slot().edges_s()
+    tightest = resampling.steps_of(levels, edges, hold=True).per_slot(edges, bound)
+    return from_its_start(tightest, bound) if of_level else tightest[:-1]
 
 
 def _differentiate(
@@ -117,7 +144,7 @@ def _other_year(timed: TimedValues, request: SeriesRequest) -> str:
 
 def _uncovered(timed: TimedValues, request: SeriesRequest, advice: str) -> InputError:
     horizon = request.horizon
-    edges = resampling.slot_edges(horizon)
+    edges = horizon.edges_s()
     short_s = max(timed.starts[0] - edges[0], edges[-1] - timed.ends[-1])
     if request.spec.step_minutes is not None:
         keys = "step_minutes and start"

@@ -22,7 +22,6 @@ from peakmesh_agent.timeseries.resampling import (
     TimedValues,
     infer_ends,
     is_regular,
-    slot_edges,
 )
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
@@ -169,7 +168,7 @@ class SeriesReader:
     def _needed_rows(self) -> slice:
         """The rows inside the horizon, and those that reach into it."""
         times = self.timeline.times
-        edges = slot_edges(self.horizon)
+        edges = self.horizon.edges_s()
         first = max(int(np.searchsorted(times, edges[0], side="right")) - 1, 0)
         last = min(int(np.searchsorted(times, edges[-1])), len(times) - 1)
         if times[0] > edges[-1] or times[-1] < edges[0] - DAY_S:
@@ -277,7 +276,7 @@ class SeriesReader:
 
     def _stated_ends(self, kept: Indices, ends: Vector) -> Vector:
         times = self.timeline.times[kept]
-        edges = slot_edges(self.horizon)
+        edges = self.horizon.edges_s()
         if np.isnan(ends).any():
             ends = np.where(np.isnan(ends), infer_ends(times, 0), ends)
         following = np.append(times[1:], np.inf)

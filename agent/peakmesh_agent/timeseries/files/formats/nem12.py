@@ -24,7 +24,7 @@ from peakmesh_agent.timeseries.files.spec import Quantity
 from peakmesh_agent.timeseries.files.table import as_tuple, matches
 from peakmesh_agent.timeseries.files.units import settle_unit, unit_in
 from peakmesh_agent.timeseries.phrases import duration, listing, others, quote
-from peakmesh_agent.timeseries.resampling import TimedValues, slot_edges
+from peakmesh_agent.timeseries.resampling import TimedValues
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
@@ -232,7 +232,7 @@ def _add_up(days: dict[tuple[int, str], _Day], suffixes: list[str]) -> TimedValu
 
 
 def _check_needed_days(days: list[_Day], timed: TimedValues, request: SeriesRequest) -> None:
-    edges = slot_edges(request.horizon)
+    edges = request.horizon.edges_s()
     rows = set(timed.row_numbers[(timed.ends > edges[0]) & (timed.starts < edges[-1])].tolist())
     midnights = {day.midnight for day in days if day.row_number in rows}
     latest = _latest_versions(days)
