@@ -7,7 +7,7 @@ from datetime import date
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from peakmesh_agent.config.calendar import Months, PeriodLength, month_number
 from peakmesh_agent.timeseries.series import LARGEST, Series, Weight
@@ -18,6 +18,16 @@ _ROUNDING_KW = 1e-9  # A mean that should be exactly on a step may come out just
 _STEP_MARGIN = 0.01  # How far under a step to aim, as a fraction: reaching it costs the step.
 
 Amount = Annotated[float, Field(ge=0, le=LARGEST)]
+
+
+def _check_months(peaks_kw: dict[str, float]) -> dict[str, float]:
+    for key in peaks_kw:
+        if not re.fullmatch(r"[12][0-9]{3}-(0[1-9]|1[0-2])", key):
+            raise ValueError(f'{key!r:.40} is no month: write it as "2025-07"')
+    return dict(sorted(peaks_kw.items()))
+
+
+MonthlyPeaks = Annotated[dict[str, Amount], AfterValidator(_check_months)]
 
 
 class Step(Strict):
@@ -34,17 +44,9 @@ class Ratchet(Strict):
     share: float = Field(gt=0, le=1)
     lookback_months: int = Field(11, ge=1, le=60, description="How many earlier months count")
     months: Months | None = Field(None, description="Only peaks of these months count")
-    peaks_kw: dict[str, Amount] = Field(
+    peaks_kw: MonthlyPeaks = Field(
         default_factory=dict, description='Earlier peaks, as { "2025-07" = 120 }'
     )
-
-    @field_validator("peaks_kw")
-    @classmethod
-    def _keys_are_months(cls, peaks_kw: dict[str, float]) -> dict[str, float]:
-        for key in peaks_kw:
-            if not re.fullmatch(r"[12][0-9]{3}-(0[1-9]|1[0-2])", key):
-                raise ValueError(f'{key!r:.40} is no month: write it as "2025-07"')
-        return dict(sorted(peaks_kw.items()))
 
     def reaches(self, earlier: date, period: date) -> bool:
         """Whether the peak of one period counts for another. Each is given by its first day."""

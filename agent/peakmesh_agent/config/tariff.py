@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_serializer, model_validator
 
 from peakmesh_agent.config.calendar import Calendar, Holiday, Months, slot_days
-from peakmesh_agent.config.demand import Amount, DemandCharge
+from peakmesh_agent.config.demand import Amount, DemandCharge, MonthlyPeaks
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import (
     LARGEST,
@@ -39,6 +39,19 @@ class Season(Strict):
     export_price_per_kwh: Price | None = None
 
 
+class UrdbSource(Strict):
+    """A rate of the US Utility Rate Database, saved as JSON."""
+
+    file: str
+    label: str | None = Field(None, description="Which rate, if the file holds several")
+    ratchet: Literal["all_hours", "own_hours", "flat_only"] | None = Field(
+        None, description="How the rate's ratchet applies to its time-of-use demand charges"
+    )
+    peaks_kw: MonthlyPeaks = Field(
+        default_factory=dict, description='Earlier peaks for the ratchet, as { "2025-07" = 120 }'
+    )
+
+
 class Tariff(Strict):
     """Energy bought, less energy sold, plus demand charges and fixed fees.
 
@@ -66,6 +79,8 @@ class Tariff(Strict):
     )
     fixed_per_month: Amount | None = None
     fixed_per_day: Amount | None = None
+    # `read_tariff` replaces this key with those that it stands for, so agents need no such file.
+    urdb: str | UrdbSource | None = Field(None, description="A US tariff's JSON file")
 
     @field_validator("demand", mode="before")
     @classmethod
