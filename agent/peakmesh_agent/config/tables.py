@@ -3,13 +3,13 @@
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from peakmesh_agent.config.suggestions import suggest as suggest
 from peakmesh_agent.timeseries.files.spec import FileSeries
 from peakmesh_agent.timeseries.files.text import read_text
 from peakmesh_agent.timeseries.pattern import Pattern
@@ -19,10 +19,10 @@ from peakmesh_protocol.errors import InputError
 MAX_TOML_BYTES = 64 * 2**20
 _MOST_SHOWN = 5
 _FIXES = {
-    "float_type": "give a number, without quotes or a unit",
-    "int_type": "give a whole number, without quotes",
+    "float_type": "give a number",
+    "int_type": "give a whole number",
     "string_type": "give text in quotes",
-    "bool_type": "give true or false, without quotes",
+    "bool_type": "give true or false",
     "finite_number": "give a finite number",
     "list_type": "give a list in [ ]",
     "dict_type": "give a table",
@@ -34,6 +34,11 @@ _FIXES = {
     "less_than_equal": "give at most {le:.12g}",
     "too_short": "give at least {min_length} entries",
     "too_long": "give at most {max_length} entries",
+}
+_IF_QUOTED = {
+    "float_type": ", without quotes or a unit",
+    "int_type": ", without quotes",
+    "bool_type": ", without quotes",
 }
 _HUGE_NUMBER = re.compile(r"[=,\[\s][+-]?(0x[0-9A-Fa-f_]{250}|(0[ob])?[0-9_]{300})")
 _SYNTAX = (  # Searched for in the parser's message and the line. The first to match is the fix.
@@ -50,7 +55,10 @@ TableModel = TypeVar("TableModel", bound=BaseModel)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, max_bytes=MAX_TOML_BYTES)
+    return parse_toml(read_text(path, max_bytes=MAX_TOML_BYTES), path)
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
     huge = _HUGE_NUMBER.search(text)
     if huge:  # Python can neither print it nor make a float of it.
         number = text.count("\n", 0, huge.end()) + 1
@@ -76,18 +84,15 @@ def _line(text: str, number: int) -> str:
 
 def check_format(table: Mapping[str, Any], place: str, newest: int = 1) -> None:
     found = table.get("format", 1)
-    if type(found) is not int or not 1 <= found <= newest:
+    if type(found) is not int or found < 1:
+        raise InputError(
+            f"{place}: format is {found!r:.40}: write format = {newest}, as a bare whole number"
+        )
+    if found > newest:
         raise InputError(
             f"{place}: format is {found!r:.40}, and this peakmesh reads format {newest}: "
             "upgrade peakmesh, or correct the key"
         )
-
-
-def suggest(word: object, known: Iterable[str], what: str) -> str:
-    known = sorted(known)
-    typed = str(word).lower()
-    close = get_close_matches(typed, known, 1, 0.6) or [k for k in known if k.startswith(typed)]
-    return f"did you mean {close[0]!r}?" if close else f"the {what} are {', '.join(known)}"
 
 
 def check_keys(table: Mapping[str, Any], known: Iterable[str], place: str) -> None:
@@ -109,6 +114,9 @@ def validate(
         return model.model_validate(table, context=context)
     except ValidationError as error:
         errors = error.errors()
+    recased = _with_choices_in_lower_case(table, errors)
+    if recased is not None:
+        return validate(model, recased, place, context)
     # A misspelt key is also a missing one, and saying that twice would confuse.
     misspelt = {each["loc"][:-1] for each in errors if each["type"] == "extra_forbidden"}
     problems: dict[str, str] = {}
@@ -118,6 +126,39 @@ def validate(
             problems.setdefault(key, _explain(model, key, each))
     shown = list(problems.values())[:_MOST_SHOWN]
     raise InputError("\n".join(f"{place}: {problem}" for problem in shown))
+
+
+def _with_choices_in_lower_case(table: Any, errors: list[ErrorDetails]) -> Any:
+    """A copy in which a choice such as "HEAT" is as it should be, or None if there is no such."""
+    for error in errors:
+        facts = error.get("ctx", {})
+        path = error["loc"]
+        if error["type"] == "union_tag_invalid":
+            path = (*path, "kind")
+        typed = facts.get("tag", error["input"])
+        choices = str(facts.get("expected_tags", facts.get("expected", "")))
+        if isinstance(typed, str) and not typed.islower() and repr(typed.lower()) in choices:
+            recased = _replaced(table, path, typed)
+            if recased is not table:
+                return recased
+    return None
+
+
+def _replaced(value: Any, path: tuple[int | str, ...], typed: str) -> Any:
+    """With `typed` at `path` in lower case. The same object if it is not there."""
+    if not path:
+        return typed.lower() if isinstance(value, str) and value != typed.lower() else value
+    step = path[0]
+    in_table = isinstance(value, dict) and step in value
+    in_list = isinstance(value, list) and isinstance(step, int) and step < len(value)
+    if not (in_table or in_list):  # The label of a union's member.
+        return _replaced(value, path[1:], typed)
+    inner = _replaced(value[step], path[1:], typed)
+    if inner is value[step]:
+        return value
+    copy = value.copy()
+    copy[step] = inner
+    return copy
 
 
 def _key_of(error: ErrorDetails, table: Any) -> str:
@@ -156,7 +197,13 @@ def _explain(model: type[BaseModel], key: str, error: ErrorDetails) -> str:
         return f"{key}{joint}{message}" if key else message
     if kind == "list_type" and isinstance(error["input"], dict):
         return f"{key} is one table: give a list of them, each under a name in double brackets"
+    if kind in _IF_QUOTED and isinstance(error["input"], dict | list):
+        return (
+            f"{key} cannot change with time, so it takes no list, pattern or file: {_FIXES[kind]}"
+        )
     fix = _FIXES[kind].format(**facts) if kind in _FIXES else message
+    if isinstance(error["input"], str):
+        fix += _IF_QUOTED.get(kind, "")
     if kind == "less_than_equal" and facts["le"] <= 1 and 1 <= error["input"] <= 100:
         fix += f", so if you mean {error['input']:g} %, write {error['input'] / 100:g}"
     return f"{key} is {error['input']!r:.60}: {fix.replace('Input should', 'it must')}"

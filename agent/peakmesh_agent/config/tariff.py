@@ -124,6 +124,11 @@ class Tariff(Strict):
         return Calendar(self.billing_day or 1, frozenset(self.holidays))
 
     @property
+    def has_export_price(self) -> bool:
+        in_a_season = any(season.export_price_per_kwh for season in self.season)
+        return in_a_season or self.export_price_per_kwh is not None
+
+    @property
     def charges(self) -> list[DemandCharge]:
         """All demand charges. That of `demand_charge_per_kw` comes first, unless it is 0."""
         if not self.demand_charge_per_kw:

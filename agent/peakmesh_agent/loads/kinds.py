@@ -63,7 +63,17 @@ def find_kind(kind: object, place: str) -> type[Load]:
     return found
 
 
+def with_kind_as_known(table: dict[str, Any]) -> dict[str, Any]:
+    """A kind may be typed in any letter case, and with a hyphen or a space for an underscore."""
+    kind = table.get("kind")
+    if not isinstance(kind, str) or kind in BUILT_IN or kind in plug_ins():
+        return table
+    plain = kind.lower().replace("-", "_").replace(" ", "_")
+    return table | {"kind": plain} if plain in (*BUILT_IN, "ev_sessions", *plug_ins()) else table
+
+
 def read_load(table: dict[str, Any], place: str, context: Context) -> tuple[Load, Model]:
+    table = with_kind_as_known(table)
     kind = find_kind(table.get("kind"), place)
     with _blaming(table["kind"], place):
         load = validate(kind, table, place, context)

@@ -13,7 +13,7 @@ from peakmesh_protocol.types import Vector
 _RELAXED = (
     "Under negative prices the lower bound lets a load waste energy, as a battery does by charging "
     "and discharging at once. This plan does not. The bound holds, but is out of reach, so the "
-    "agents stopped early."
+    "agents stopped early. More rounds would not help, even if the status says round_limit."
 )
 
 

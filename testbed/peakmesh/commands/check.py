@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from peakmesh.fleet.doubts import deployment_doubts, export_doubts
 from peakmesh.fleet.file import load_fleet
 from peakmesh.ui.console.fleet_summary import check_summary
 from peakmesh.ui.console.warnings import warn
@@ -14,6 +15,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     fleet = load_fleet(options.fleet)
-    warn(fleet.warnings)
-    print(check_summary(fleet))
+    warnings = [*fleet.warnings, *export_doubts(fleet), *deployment_doubts(fleet)]
+    warn(warnings)
+    print(check_summary(fleet, len(warnings)))
     return 0

@@ -41,5 +41,5 @@ def prepare(options: Namespace) -> Fleet:
 def finish(fleet: Fleet, record: RunRecord, options: Namespace) -> int:
     warn(record.warnings)
     plan, files = publish(fleet, record, options.out, options.trace, report=not options.no_report)
-    print(plan_summary(plan, files))
+    print(plan_summary(fleet, plan, files))
     return 0

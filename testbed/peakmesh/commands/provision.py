@@ -12,6 +12,7 @@ from peakmesh.deploy.folders import check_replaceable, provision
 from peakmesh.deploy.layout import Layout, ProvisionOptions, lay_out, port_warnings
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
 from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.doubts import deployment_doubts
 from peakmesh.fleet.file import load_fleet
 from peakmesh.ui.console.fleet_summary import describe_fleet
 from peakmesh.ui.console.warnings import warn
@@ -60,7 +61,7 @@ def execute(options: Namespace) -> int:
     )
     layout = lay_out(fleet, choices)
     broker = BrokerAccess(fleet, layout, options.fleet.parent)
-    warn(fleet.warnings + port_warnings(layout) + broker.warnings)
+    warn([*fleet.warnings, *deployment_doubts(fleet), *port_warnings(layout), *broker.warnings])
     if options.compose:
         _write_compose(fleet, layout, choices, options.fleet, options.compose)
         steps = [f"docker compose -f {shlex.quote(str(options.compose))} up"]

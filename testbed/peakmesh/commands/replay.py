@@ -6,7 +6,7 @@ from statistics import median
 from peakmesh.api import publish_replay
 from peakmesh.commands import planning
 from peakmesh.simulation.replay import replay_fleet
-from peakmesh.ui.console.plan_summary import plan_summary
+from peakmesh.ui.console.plan_summary import hindsight, plan_summary
 from peakmesh.ui.console.progress_line import ProgressLine
 
 
@@ -31,6 +31,6 @@ def execute(options: Namespace) -> int:
         ("replans", f"{len(replay.rounds)}, of a median of {median(replay.rounds or [0]):g} rounds")
     ]
     if hindsight_kw is not None:
-        rows.append(("hindsight", f"{hindsight_kw.max():.3f} kW, had everything been known"))
-    print(plan_summary(replay.plan, files, rows))
+        rows.append(("hindsight", hindsight(fleet, hindsight_kw)))
+    print(plan_summary(fleet, replay.plan, files, rows))
     return 0

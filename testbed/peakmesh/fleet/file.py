@@ -3,22 +3,30 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal
 
 from peakmesh.fleet.definition import Fleet, Member, Placement
+from peakmesh.fleet.doubts import billing_doubts
 from peakmesh.fleet.live_checks import check_live, check_meters
-from peakmesh.fleet.size_checks import check_count, check_powers
+from peakmesh.fleet.size_checks import check_count, check_powers, check_text
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
-from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
+from peakmesh_agent.config.suggestions import closest
+from peakmesh_agent.config.tables import (
+    MAX_TOML_BYTES,
+    check_format,
+    check_keys,
+    parse_toml,
+    validate,
+)
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.config.wiring import Supply, Wiring
-from peakmesh_agent.loads.kinds import find_kind, read_load
+from peakmesh_agent.loads.kinds import find_kind, read_load, with_kind_as_known
 from peakmesh_agent.runtime.config import SHARED_TABLES, read_shared_settings
 from peakmesh_agent.timeseries.files.spec import SessionTable
+from peakmesh_agent.timeseries.files.text import read_text
 from peakmesh_agent.timeseries.series import Context
 from peakmesh_coordinator.graphs import Topology
 from peakmesh_protocol.errors import InputError
@@ -40,7 +48,9 @@ def load_fleet(source: str | os.PathLike[str] | Mapping[str, Any]) -> Fleet:
     if isinstance(source, Mapping):
         return _read_fleet(dict(source), place="fleet", title="fleet", base=Path())
     path = Path(source)
-    return _read_fleet(read_toml(path), place=str(path), title=path.stem, base=path.parent)
+    text = read_text(path, max_bytes=MAX_TOML_BYTES)
+    check_text(text, str(path))
+    return _read_fleet(parse_toml(text, path), place=str(path), title=path.stem, base=path.parent)
 
 
 def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) -> Fleet:
@@ -57,6 +67,7 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
         raise InputError(f"{place}: [topology]: {error}") from None
     live = validate(Live, table["live"], f"{place}: [live]") if "live" in table else None
     mqtt = validate(Mqtt, table["mqtt"], f"{place}: [mqtt]") if "mqtt" in table else None
+    context.warnings += billing_doubts(shared.tariff, shared.horizon)
     fleet = Fleet(
         title=title,
         shared=replace(shared, roster=tuple(members)),
@@ -85,7 +96,7 @@ def _read_members(
         name = entry.get("name")
         label = f"load {name!r:.70}" if isinstance(name, str) else f"load number {number}"
         here = f"{place}: {label}"
-        placement, keys = _split_placement(entry, here)
+        placement, keys = _split_placement(with_kind_as_known(entry), here)
         wiring.check(placement, here)
         with context.labelled(label):
             tables = _load_tables(keys, here, context, len(members))
@@ -117,7 +128,7 @@ def _split_placement(entry: dict[str, Any], place: str) -> tuple[Placement, dict
                 f"{place}: {misplaced[0]} is no key of a load: move it under [{table}]"
             )
     # The kind reports any other unknown key, but it does not know these to suggest them.
-    near = {key: None for key in unknown if get_close_matches(str(key), common, 1, 0.75)}
+    near = {key: None for key in unknown if {*closest(key, [*own, *common])} & {*common}}
     check_keys(near, [*own, *common], place)
     placement = validate(Placement, {k: v for k, v in entry.items() if k in common}, place)
     if kind == "ev_sessions" and placement.address:

@@ -1,5 +1,7 @@
 """Checks of how many loads a fleet has, and of whether their powers are plausible."""
 
+import re
+
 import numpy as np
 
 from peakmesh.fleet.definition import Member
@@ -12,6 +14,17 @@ from peakmesh_protocol.types import MAX_LOADS
 MAX_LOAD_SLOTS = 20_000_000
 _MAX_FLEET_KW = 1e8  # Fleet-wide sums are exact up to 300 times this.
 _IMPLAUSIBLE_RATIO = 300  # Times the size of a usual load. Watts for kilowatts make 1000.
+_LOAD_HEADER = re.compile(r"\n[ \t]*\[\[[ \t]*load[ \t]*\]\]")
+_LOAD_LIST = re.compile(r"\n[ \t]*load[ \t]*=[ \t]*\[")
+_LISTED_LOAD = re.compile(r"\n[ \t]*\{[^\n]{0,200}?\bkind[ \t]*=")
+
+
+def check_text(text: str, place: str) -> None:
+    """Refuses too many loads without parsing them, which takes many times as long."""
+    lines = "\n" + text
+    count = len((_LISTED_LOAD if _LOAD_LIST.search(lines) else _LOAD_HEADER).findall(lines))
+    if count > MAX_LOADS:
+        raise InputError(f"{place}: {count} loads, and the limit is {MAX_LOADS}: split the fleet")
 
 
 def check_count(count: int, place: str, context: Context) -> None:

@@ -1,6 +1,7 @@
 """What a testbed saw of a negotiation, and the fleet's plan put together from the agents' own."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -89,11 +90,17 @@ def saves_by_falling_short(plan: Plan) -> bool:
     return plan.status == "replayed" and any(load.shortfall for load in plan.loads.values())
 
 
+def uncontrolled_kw(fleet: Fleet, names: Iterable[str]) -> Vector:
+    powers_kw = np.array([fleet.members[name].model.uncontrolled_kw() for name in names])
+    total_kw: Vector = powers_kw.sum(axis=0)
+    return total_kw
+
+
 def with_loads(head: Plan, loads: dict[str, LoadPlan], fleet: Fleet) -> Plan:
     """The totals come from the schedules themselves, so that a plan always adds up exactly."""
     objective = fleet.shared.objective
     total_kw = np.sum([load.power_kw for load in loads.values()], axis=0)
-    before_kw = np.sum([fleet.members[name].model.uncontrolled_kw() for name in loads], axis=0)
+    before_kw = uncontrolled_kw(fleet, loads)
     has_tariff = fleet.shared.tariff is not None
     update = plan_totals(total_kw, objective, has_tariff=has_tariff, slack_kw=_LIMIT_SLACK_KW)
     update["loads"] = loads

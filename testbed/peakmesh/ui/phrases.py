@@ -2,6 +2,7 @@
 
 import math
 
+from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.negotiation.plan import Plan
 
 
@@ -14,6 +15,11 @@ def percent(fraction: float) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def stopped_on_relaxation(plan: Plan, solver: Solver) -> bool:
+    """The format has no status of its own for a bound that no real plan can reach."""
+    return plan.status == "round_limit" and plan.rounds < solver.max_rounds and bool(plan.notes)
 
 
 def shortfalls(plan: Plan) -> list[str]:

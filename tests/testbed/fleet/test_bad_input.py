@@ -46,7 +46,7 @@ def assert_refused(done, message):
         (car(colour=1), "unknown key 'colour': the keys are arrival, departure,"),
         (without(car(), "departure"), "departure is missing: add it"),
         (without(car(), "kind"), "kind is missing: add one of battery,"),
-        (car(kind="EV"), "unknown kind 'EV': did you mean 'ev'?"),
+        (car(kind="batery"), "unknown kind 'batery': did you mean 'battery'?"),
         (car(energy_kwh="12 kWh"), "energy_kwh is '12 kWh': give a number, without quotes or a"),
         (car(energy_kwh=True), "energy_kwh is True: give a number"),
         (car(energy_kwh=float("inf")), "energy_kwh is inf: give a finite number"),

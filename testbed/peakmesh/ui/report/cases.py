@@ -6,6 +6,7 @@ import numpy as np
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_agent.problem.bill import Bill, bill_for
 from peakmesh_protocol.types import Vector
 
 
@@ -15,8 +16,7 @@ class Case:
     total_kw: Vector
     loads_kw: dict[str, Vector]  # Empty where only the total is known.
     energy_kwh: float
-    energy_cost: float = 0
-    demand_cost: float = 0
+    bill: Bill  # With no lines if there is no tariff.
 
     @property
     def peak_kw(self) -> float:
@@ -24,7 +24,7 @@ class Case:
 
     @property
     def cost(self) -> float:
-        return self.energy_cost + self.demand_cost
+        return self.bill.total
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,13 @@ class Comparison:
 def compare(fleet: Fleet, plan: Plan, central_kw: Vector | None) -> Comparison:
     horizon = fleet.shared.horizon
     tariff = fleet.shared.tariff
-    objective = fleet.shared.objective
 
     def case(label: str, loads_kw: dict[str, Vector], total_kw: Vector | None = None) -> Case:
         if total_kw is None:
             total_kw = np.sum(list(loads_kw.values()), axis=0)
         energy_kwh = float(total_kw.sum()) * horizon.slot_h
-        if tariff is None:
-            return Case(label, total_kw, loads_kw, energy_kwh)
-        energy_cost = float(objective.price @ total_kw) * objective.cost_scale
-        demand_cost = objective.value(total_kw) * objective.cost_scale - energy_cost
-        return Case(label, total_kw, loads_kw, energy_kwh, energy_cost, demand_cost)
+        bill = bill_for(total_kw, tariff, horizon) if tariff else Bill(())
+        return Case(label, total_kw, loads_kw, energy_kwh, bill)
 
     replayed = plan.status == "replayed"
     before_kw = {name: fleet.members[name].model.uncontrolled_kw() for name in plan.loads}

@@ -36,7 +36,9 @@ def totals(fleet: Fleet, plan: Plan, cases: Comparison) -> Json:
         "bound_kw": plan.peak_lower_bound_kw,
     }
     if tariff:
-        data["price"] = packed(tariff.price_per_kwh.on(horizon))
+        data["price"] = packed(tariff.import_prices(horizon))
+        if tariff.has_export_price:
+            data["export_price"] = packed(tariff.export_prices(horizon))
         weight = tariff.peak_weight.on(horizon)
         data["billed_kw"] = packed(billed_line(tariff.billed_peak_kw, weight))
         if tariff.site_limit_kw is not None:

@@ -78,7 +78,7 @@ def _summary(fleet: Fleet, plan: Plan, cases: Comparison) -> list[_Markup]:
         _tag("div", *tiles, css="tiles"),
         *(
             _tag("p", _tag("b", lead), " ", _tag("span", text), css=f"notice {tone}")
-            for tone, lead, text in words.notices(plan)
+            for tone, lead, text in words.notices(fleet, plan)
         ),
     ]
 
@@ -109,7 +109,7 @@ def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
     table = _tag(
         "table",
         _tag("tr", *(_tag("th", cell) for cell in head)),
-        *(_tag("tr", _tag("th", row[0]), *(_tag("td", cell) for cell in row[1:])) for row in rows),
+        *(_tag("tr", _tag("th", row[0]), *map(_cell, row[1:])) for row in rows),
     )
     parts = [_tag("div", table, css="scroll")]
     text = "The central optimum is solved separately, as a check: the agents never see it."
@@ -126,6 +126,11 @@ def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
     elif cases.central:
         parts.append(_tag("div", id="check"))
     return _section("The bill" if tariff else "Compared", text, _tag("div", *parts, css="columns"))
+
+
+def _cell(text: str) -> _Markup:
+    first, *details = text.split("\n")
+    return _tag("td", first, *(_tag("small", detail) for detail in details))
 
 
 def _convergence(fleet: Fleet, plan: Plan, convergence: Json) -> _Markup:

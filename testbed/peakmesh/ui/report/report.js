@@ -25,9 +25,11 @@ function drawTotals() {
 
 function drawComparison() {
   if ($("price")) {
-    const series = [stepOf("Price", "var(--accent)", data.price)];
+    const series = [stepOf(data.export_price ? "Bought" : "Price", "var(--accent)", data.price)];
+    if (data.export_price) series.push(stepOf("Sold", "var(--good)", data.export_price));
+    const legend = series.length > 1;
     const caption = "Price per kWh";
-    chart($("price"), { title: caption, caption, axis, unit: "per kWh", series, legend: false });
+    chart($("price"), { title: caption, caption, axis, unit: "per kWh", series, legend });
   }
   if ($("check")) {
     const series = [

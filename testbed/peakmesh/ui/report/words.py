@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import saves_by_falling_short
-from peakmesh.ui.phrases import count, percent, shortfalls
+from peakmesh.ui.bill_rows import BillRow, bill_rows
+from peakmesh.ui.phrases import count, percent, shortfalls, stopped_on_relaxation
 from peakmesh.ui.report.cases import Case, Comparison
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.negotiation.plan import Plan
@@ -88,6 +89,10 @@ def billing(tariff: Tariff, horizon: Horizon) -> str:
         if tariff.billed_peak_kw:
             text += f" or on the {tariff.billed_peak_kw:g} kW already billed if that is higher"
         text += "."
+    if any(charge.period for charge in tariff.demand):
+        text += " Each billing period that they touch pays its demand charges in full."
+    if tariff.fixed_per_month or tariff.fixed_per_day:
+        text += " Fixed fees are shared out by time."
     return text
 
 
@@ -124,7 +129,7 @@ def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
     return [*found, Tile("Loads served", served, "within all their own limits", tone)]
 
 
-def notices(plan: Plan) -> list[Notice]:
+def notices(fleet: Fleet, plan: Plan) -> list[Notice]:
     found = []
     if plan.limit_excess_kw:
         text = f"The total goes over it by up to {plan.limit_excess_kw:.4g} kW."
@@ -136,6 +141,8 @@ def notices(plan: Plan) -> list[Notice]:
             f"The agents stopped after {count(plan.rounds, 'round')}, with the status "
             f"{plan.status}. The plan can be used, but a better one may exist."
         )
+        if stopped_on_relaxation(plan, fleet.shared.solver):
+            text += " No limit on rounds was reached: the note below says why they stopped."
         found.append(Notice("warn", "Not proven optimal.", text))
     if plan.missing:
         text = f"{_some(plan.missing)}. No total or proof on this page includes them."
@@ -161,12 +168,20 @@ def table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
         rows.append(["Over the limit, kW", *(figure(kw) if kw > 1e-4 else "no" for kw in excesses)])
     if fleet.shared.tariff:
         rows += [
-            ["Energy cost", *(money(case.energy_cost) for case in shown)],
-            ["Demand charge", *(money(case.demand_cost) for case in shown)],
+            *map(_bill_cells, bill_rows([case.bill for case in shown])),
             ["Bill", *(money(case.cost) for case in shown)],
             ["Saved", "", *(money(cases.before.cost - case.cost) for case in shown[1:])],
         ]
     return rows
+
+
+def _bill_cells(row: BillRow) -> list[str]:
+    """The quantity that is billed goes on a second line."""
+    cells = [row.label[0].upper() + row.label[1:]]
+    for line in row.lines:
+        quantity = f"\n{figure(line.quantity, row.unit)}" if row.unit else ""
+        cells.append(money(line.cost) + quantity)
+    return cells
 
 
 def _digits(value: float) -> int:
