@@ -16,10 +16,14 @@ from peakmesh_protocol.node import doubt
 from peakmesh_protocol.system.atomic_files import write_atomically
 
 NOT_FINAL = "Not final: the agent had not yet heard that every member adopted this plan."
+_KEPT = (
+    "keeping the plan that more of the fleet agreed on earlier, and not the new one (%s): to plan "
+    "anew, start all agents together, or delete %s"
+)
 
 
 class PreparedPlan(VersionedState):
-    """A plan that we adopted, and that the fleet may make final while we restart."""
+    """A plan that we adopted, and that the fleet has made final, or may while we restart."""
 
     config: str
     token: Token
@@ -31,11 +35,16 @@ async def plan_once(
     runtime: AgentRuntime, on_round: Callable[[Planner], None] | None = None
 ) -> None:
     config, host = runtime.config, runtime.config.network.agent
-    pledges = StateFile(config.resolve(host.state_dir) / "pledge.json", PreparedPlan, runtime.log)
+    state_dir = config.resolve(host.state_dir)
+    pledges = StateFile(state_dir / "pledge.json", PreparedPlan, runtime.log)
+    agreements = StateFile(state_dir / "agreed.json", PreparedPlan, runtime.log)
     described = repr((config.shared.handshake, config.load.model_dump()))
     fingerprint = sha256(described.encode()).hexdigest()
     if (pledge := pledges.load()) and pledge.config != fingerprint:
         pledge = None
+    agreed = agreements.load()
+    if agreed and agreed.config != fingerprint:
+        agreed = None
 
     planner = Planner(config.name, config.model, replace(config.shared, roster=runtime.roster))
     planner.on_round = on_round
@@ -47,11 +56,17 @@ async def plan_once(
     node.was_final = bool(pledge and pledge.final)
     plan_file, trouble = config.resolve(host.plan_file), None
 
-    def promise(plan: Plan) -> None:
+    def store(file: StateFile[PreparedPlan], plan: Plan) -> None:
         assert node.adopted is not None
-        pledges.save(
+        file.save(
             PreparedPlan(config=fingerprint, token=node.adopted, plan=plan, final=node.closed)
         )
+
+    def better_than(plan: Plan) -> Plan | None:
+        """The plan of an earlier run, if this one differs only in who has left since."""
+        if agreed and {*plan.missing} > {*agreed.plan.missing}:
+            return agreed.plan
+        return None
 
     def write(plan: Plan, *notes: str) -> None:
         nonlocal trouble
@@ -63,18 +78,27 @@ async def plan_once(
             trouble = f"cannot write {plan_file} ({error.strerror}): free space, or set plan_file"
 
     def on_adopt(plan: Plan) -> None:
-        promise(plan)
-        if not node.closed:  # If we die now, the others may still finish with this plan.
+        store(pledges, plan)
+        # If we die now, the others may still finish with this plan.
+        if not node.closed and not better_than(plan):
             write(plan, NOT_FINAL)
 
     await runtime.negotiate(node, planner, on_adopt)
-    if (plan := planner.plan) is None:  # What was closed is what we pledged before a restart.
+    plan = planner.plan
+    if plan is None:  # What was closed is what we pledged before a restart.
         assert pledge is not None
-        promise(plan := pledge.plan)
+        plan = pledge.plan
+        store(pledges, plan)
+    earlier = better_than(plan)
+    if earlier:
+        runtime.log.warning(_KEPT, plan.headline(), agreements.path)
+        plan = earlier
+    else:
+        store(agreements, plan)
     runtime.plan = plan
     write(plan)
     await runtime.linger(node)
-    if node.unconfirmed:
+    if node.unconfirmed and not earlier:
         write(plan, doubt(node.unconfirmed) + ".")
     if trouble:
         raise RunError(trouble)

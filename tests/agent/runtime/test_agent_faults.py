@@ -99,6 +99,48 @@ async def test_an_agent_whose_neighbour_never_starts_plans_alone(net, caplog):
     assert "dropped b: nothing valid from it for 0.2 s" in caplog.text
 
 
+async def finished_pair(net):
+    pair = Pair(net)
+    await asyncio.gather(pair.run("a"), pair.run("b"))
+    return pair
+
+
+async def run_alone(pair, name):
+    pair.restart(name)
+    runtime = pair.runtimes[name]
+    task = pair.run(name)
+    await until(lambda: runtime.node)
+    now_s = asyncio.get_running_loop().time()
+    for second in range(PATIENCE_S + 5):  # Its clock runs on, so that we need not wait.
+        if not runtime.node.membership.dropped():
+            runtime.node.poll(now_s + second)
+    runtime.mesh.stir()
+    await task
+
+
+@on_loopback
+async def test_an_agent_restarted_after_the_fleet_finished_keeps_the_agreed_plan(net, caplog):
+    pair = await finished_pair(net)
+    agreed = pair.path("b", "plan.json").read_text()
+    for _ in range(2):
+        await run_alone(pair, "b")
+        assert pair.path("b", "plan.json").read_text() == agreed
+    assert "keeping the plan that more of the fleet agreed on earlier" in caplog.text
+    pair.path("b", "state/agreed.json").unlink()
+    await run_alone(pair, "b")
+    assert pair.plan("b") == ("optimal", ["a"], [])
+
+
+@on_loopback
+async def test_a_finished_fleet_plans_anew_when_one_load_has_changed(net):
+    pair = await finished_pair(net)
+    before_kw = pair.runtimes["b"].plan.total_kw
+    pair.table["load"][0]["energy_kwh"] = 5
+    pair.restart("a", "b")
+    await asyncio.gather(pair.run("a"), pair.run("b"))
+    assert pair.runtimes["a"].plan.total_kw == pair.runtimes["b"].plan.total_kw != before_kw
+
+
 @on_loopback
 async def test_a_damaged_pledge_is_named_and_the_plan_is_made(net, caplog):
     pair = Pair(net)
