@@ -18,15 +18,17 @@ _ROUNDING_SLOTS = 1e-6
 
 def billing_doubts(tariff: Tariff | None, horizon: Horizon) -> Iterator[str]:
     """Where slots and billing intervals do not fit, a plan's demand is not the meter's."""
-    for charge in tariff.demand if tariff else []:
-        edges_s = interval_edges_s(horizon, charge.minutes)[1:-1]
+    charges = tariff.demand if tariff else []
+    for minutes in sorted({charge.minutes for charge in charges if charge.minutes}):
+        names = [repr(charge.name) for charge in charges if charge.minutes == minutes]
+        edges_s = interval_edges_s(horizon, minutes)[1:-1]
         positions = (edges_s - horizon.start_utc.timestamp()) / (horizon.slot_minutes * 60)
         if (abs(positions - positions.round()) > _ROUNDING_SLOTS).any():
             yield (
                 f"[tariff]: slots of {horizon.slot_minutes:g} minutes from {horizon.start:%H:%M} "
-                f"straddle the {charge.minutes:g}-minute intervals of {charge.name!r}, so a peak "
+                f"straddle the {minutes:g}-minute intervals of {_some(names)}, so a peak "
                 "within a slot may cost more than the plan says: use slots that divide "
-                f"{charge.minutes:g} minutes, and start them on the clock"
+                f"{minutes:g} minutes, and start them on the clock"
             )
 
 

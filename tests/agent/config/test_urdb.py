@@ -24,7 +24,7 @@ def saved(tmp_path):
 
 
 def read(urdb, **keys):
-    table = fleet(house(), tariff={"urdb": urdb, **keys})
+    table = fleet(house(), slot_minutes=15, tariff={"urdb": urdb, **keys})
     table["horizon"]["timezone"] = "America/Denver"
     return peakmesh.load_fleet(table)
 

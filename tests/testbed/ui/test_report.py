@@ -72,7 +72,8 @@ def test_money_saved_is_the_difference_of_the_bills(tmp_path):
     table = fleet(car(), tariff=tariff | {"billed_peak_kw": 4})
     plan, path = report_of(table, tmp_path, tolerance=1e-5)
     # 12 kWh at 0.5 and 7.4 kW, against 12 kWh at 0.1 under the 4 kW that are paid for anyway.
-    assert "Energy cost 6.00 1.20 1.20 Demand charge 14.80 8.00 8.00" in text_of(path)
+    assert "Energy bought 6.00 12.00 kWh 1.20 12.00 kWh 1.20" in text_of(path)
+    assert "Demand charge 14.80 7.40 kW 8.00 4.00 kW 8.00" in text_of(path)
     assert f"Money saved {plan.uncontrolled_cost - plan.cost:.2f}" in text_of(path)
 
 
