@@ -127,10 +127,12 @@ class DemandCharge(Strict):
         """A monthly charge costs nothing out of season, though its ratchet still sees the peak."""
         return self.period != "month" or self.months is None or period.month in self.months
 
+    def top_kw(self, daily_peaks_kw: Iterable[float]) -> list[float]:
+        """The `top_days` highest of a period, the lowest first. Missing days count as 0."""
+        return sorted([*daily_peaks_kw, *[0.0] * self.top_days])[-self.top_days :]
+
     def peak_kw(self, daily_peaks_kw: Iterable[float]) -> float:
-        """The mean of the highest days of a period. Missing days count as 0."""
-        highest = sorted([*daily_peaks_kw, *[0.0] * self.top_days])[-self.top_days :]
-        return sum(highest) / self.top_days
+        return sum(self.top_kw(daily_peaks_kw)) / self.top_days
 
     def floor_kw(self, period: date, measured_kw: Mapping[date, float]) -> float:
         """The least that a period is billed for, given other periods' peaks by their first days."""

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Literal
 
+import numpy as np
+
 from peakmesh_agent.config.calendar import month_number
 from peakmesh_agent.config.tariff import Tariff
-from peakmesh_agent.problem.charges import ChargeLayout, lay_out
+from peakmesh_agent.problem.charges import ChargeLayout, lay_out, slot_weights
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_protocol.types import Vector
 
@@ -55,6 +57,28 @@ def bill_for(total_kw: Vector, tariff: Tariff, horizon: Horizon, *, live: bool =
         lines += _demand_lines(layout, total_kw, dated=live or charge.period is not None)
     lines += _fixed_lines(tariff, horizon)
     return Bill(tuple(lines))
+
+
+def paid_for_kw(tariff: Tariff, horizon: Horizon) -> Vector:
+    """What each slot may draw and raise no demand charge. May be infinite."""
+    least_kw = np.full(horizon.slots, np.inf)
+    for charge in tariff.charges:
+        layout = lay_out(charge, tariff.calendar, horizon)
+        weights = slot_weights(charge, tariff.calendar, horizon)
+        for period in layout.periods:
+            if not period.applies:
+                continue
+            top_kw = charge.top_kw(period.earlier_peaks_kw)
+            free_kw = charge.free_up_to_kw(max(period.floor_kw, charge.peak_kw(top_kw)))
+            # Any day may come up to this, even if all of them do.
+            day_kw = min(
+                (charge.top_days * free_kw - sum(top_kw[days:])) / days
+                for days in range(1, charge.top_days + 1)
+            )
+            inside = np.isin(layout.interval, np.arange(len(layout.days))[period.intervals])
+            slots = layout.slot[inside & (layout.share > 0)]
+            least_kw[slots] = np.minimum(least_kw[slots], day_kw / weights[slots])
+    return least_kw
 
 
 def _demand_lines(layout: ChargeLayout, total_kw: Vector, *, dated: bool) -> Iterator[BillLine]:

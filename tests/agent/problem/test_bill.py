@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from support.tariffs import bill, costs
+from peakmesh_agent.problem.bill import paid_for_kw
+from support.tariffs import bill, costs, settings
 
 STEPS = [{"from_kw": 0, "fee": 150}, {"from_kw": 2, "fee": 250}, {"from_kw": 5, "fee": 420}]
 
@@ -100,3 +101,10 @@ def test_seasons_replace_the_price_and_fees_are_shared_out_by_time():
         "fixed_per_month": 31 * 28,
     }
     assert bill(days(9, 3), tariff, start="2026-01-31T00:00").total == pytest.approx(15 + 28 + 31)
+
+
+def test_the_power_that_is_paid_for_is_the_least_that_any_charge_leaves():
+    top_two = {"per_kw": 1, "top_days": 2, "earlier_peaks_kw": [9, 6, 2], "weight": [1, 0.5, 0]}
+    plain = {"demand_charge_per_kw": 1, "billed_peak_kw": 10, "peak_weight": [1, 1, 0]}
+    shared = settings(plain | {"demand": [top_two]}, slots=3)
+    assert paid_for_kw(shared.tariff, shared.horizon).tolist() == [6, 10, np.inf]

@@ -7,9 +7,10 @@ import numpy as np
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.ui.report.cases import Case, Comparison
-from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
+from peakmesh.ui.static.series import Json, packed, stacked, state_chart
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_agent.problem.bill import paid_for_kw
 
 MOST_LOAD_SLOTS = 2_100_000  # Charted. At some 8 bytes each, a browser still opens the file.
 MOST_LINKS = 50_000
@@ -39,8 +40,9 @@ def totals(fleet: Fleet, plan: Plan, cases: Comparison) -> Json:
         data["price"] = packed(tariff.import_prices(horizon))
         if tariff.has_export_price:
             data["export_price"] = packed(tariff.export_prices(horizon))
-        weight = tariff.peak_weight.on(horizon)
-        data["billed_kw"] = packed(billed_line(tariff.billed_peak_kw, weight))
+        free_kw = paid_for_kw(tariff, horizon)
+        drawn = (free_kw > 0) & np.isfinite(free_kw)
+        data["billed_kw"] = packed(np.where(drawn, free_kw, np.nan))
         if tariff.site_limit_kw is not None:
             data["limit_kw"] = packed(tariff.site_limit_kw.on(horizon))
     return data
