@@ -60,7 +60,7 @@ def test_a_day_with_a_clock_change_has_every_slot_once_and_patterns_follow_the_c
         if controller.model.bands()["temperature_c"][0][0] == 21:
             warm.append(f"{datetime.fromtimestamp(setpoint.start_s, zone):%H:%M}")
             assert controller.estimator.state()["temperature_c"] >= 21 - 1e-6
-    assert (warm[0], warm[-1], len(warm)) == ("06:00", "21:45", 64)
+    assert (warm[0], warm[-1], len(warm)) == ("05:45", "21:45", 65)  # It ends at 06:00.
 
 
 @pytest.mark.parametrize(
