@@ -34,13 +34,15 @@ async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
 
             start(feed_observer(runtime, live))
         if live and config.mqtt:
-            from peakmesh_agent.devices.mqtt.link import serve_device
+            from peakmesh_agent.devices.mqtt.driver import MqttDriver
 
-            start(serve_device(runtime, live))
+            zone = config.shared.horizon.zone
+            start(MqttDriver(live.link, config.mqtt, config.device, zone, config.path).run())
         if network.coordinator:
             from peakmesh_agent.runtime.bootstrap import Bootstrap
 
-            start((bootstrap := Bootstrap(runtime)).follow())
+            bootstrap = Bootstrap(runtime)
+            start(bootstrap.follow())
             await bootstrap.joined()
         if live:
             await live.run()
@@ -63,7 +65,8 @@ async def serve(configs: list[Config], at_exit: ExitStack, supervised: bool = Fa
     runtimes: list[AgentRuntime] = []
     try:
         for config in configs:
-            runtimes.append(runtime := AgentRuntime(config))
+            runtime = AgentRuntime(config)
+            runtimes.append(runtime)
             at_exit.callback(runtime.mesh.context.destroy)
             names = ", ".join(sorted(runtime.mesh.dialers)) or "none"
             runtime.log.info("listening on port %d; neighbours: %s", runtime.mesh.port, names)

@@ -153,7 +153,7 @@ def encode(message: BaseModel) -> bytes:
     return frame
 
 
-def decode(frame: bytes, model: type[Model]) -> Model:
+def decode(frame: bytes, model: type[Model], spoken: int = VERSION) -> Model:
     """Any model whose key `v` holds the protocol's version."""
     if len(frame) > MAX_FRAME_BYTES:
         raise PeerError("oversized", f"a frame of {len(frame)} bytes")
@@ -164,9 +164,9 @@ def decode(frame: bytes, model: type[Model]) -> Model:
     version = fields.get("v") if isinstance(fields, dict) else None
     if type(version) is not int:
         raise PeerError("malformed", "a frame with no version")
-    if version != VERSION:
+    if version != spoken:
         raise PeerError(
-            "version", f"it speaks protocol {version} and we speak {VERSION}: upgrade the older one"
+            "version", f"it speaks protocol {version} and we speak {spoken}: upgrade the older one"
         )
     try:
         return model.model_validate(fields)

@@ -2,13 +2,13 @@
 
 import re
 from string import Template
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from peakmesh_protocol.types import Strict
 
-PLACEHOLDERS = ("value", "expires_in_s")
+PLACEHOLDERS = ("value", "fallback", "expires_in_s")
 
 
 def _check_topic(topic: str) -> str:
@@ -31,8 +31,14 @@ def _check_host(host: str) -> str:
 def _check_template(text: str) -> str:
     template = Template(text)
     if not template.is_valid() or {*template.get_identifiers()} - {*PLACEHOLDERS}:
-        raise ValueError(f"{text!r:.80} has an unknown $: use $value, $expires_in_s, or $$ for $")
+        raise ValueError(
+            f"{text!r:.80} has an unknown $: use $value, $fallback, $expires_in_s, or $$ for $"
+        )
     return text
+
+
+def _mentions(payload: str, placeholder: str) -> bool:
+    return placeholder in Template(payload).get_identifiers()
 
 
 Topic = Annotated[str, AfterValidator(_check_topic)]
@@ -96,7 +102,7 @@ class CommandFormat(Strict):
 
     topic: Topic | None = Field(None, description="By default <prefix>/<name>/set")
     payload: Payload | None = Field(
-        None, description='Any text, with $value and $expires_in_s filled in: "$value", "ON"'
+        None, description="Any text, with $value, $fallback and $expires_in_s filled in"
     )
     payload_off: Payload | None = Field(None, description="In place of payload, for no power")
     payload_release: str | None = Field(
@@ -109,17 +115,23 @@ class CommandFormat(Strict):
     )
     decimals: int = Field(3, ge=0, le=6, description="Of $value")
 
+    @property
+    def expires(self) -> bool:
+        """Whether even a command for no power ends by itself."""
+        return self.payload is None or _mentions(self.payload_off or self.payload, "expires_in_s")
+
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         if self.payload is None:
-            if needless := sorted(self.model_fields_set - {"topic", "payload"}):
+            needless = sorted(self.model_fields_set - {"topic", "payload"})
+            if needless:
                 raise ValueError(f'{needless[0]} needs a payload: add one, such as "$value"')
         elif self.payload_release is None:
             raise ValueError(
                 "payload_release is missing: give what the device should get when the agent lets "
                 'go of it, such as "ON" for a heater with its own thermostat, or "" for nothing'
             )
-        elif not self.payload_off and "value" not in Template(self.payload).get_identifiers():
+        elif not self.payload_off and not _mentions(self.payload, "value"):
             raise ValueError('payload has no $value: add it, or add a payload_off such as "OFF"')
         return self
 
@@ -142,12 +154,27 @@ class Device(Strict):
     min_power_kw: float = Field(0, ge=0, description="It is either off or at least at this power")
     min_run_s: float = Field(300, ge=0, le=86400, description="For a relay or a minimum power")
     min_rest_s: float = Field(300, ge=0, le=86400, description="For a relay or a minimum power")
+    report_s: float | None = Field(
+        None, gt=0, description="For a meter: how often it reports, so that `check` can judge it"
+    )
+
+    @property
+    def on_expiry(self) -> Literal["fallback", "off", "own_control", "holds"]:
+        """What the device does when commands stop coming."""
+        form = self.command
+        if form.payload is None:
+            return "fallback"
+        if not form.expires:
+            return "off" if self.relay and _mentions(form.payload, "expires_in_s") else "holds"
+        texts = (form.payload, form.payload_off or form.payload)
+        told = all(_mentions(text, key) for text in texts for key in ("fallback", "expires_in_s"))
+        return "fallback" if told else "own_control"
 
     @model_validator(mode="after")
     def _switchable(self) -> Self:
         payload = self.command.payload
         if self.relay and self.min_power_kw:
             raise ValueError("a relay runs at the load's full power: remove min_power_kw or relay")
-        if payload and not self.relay and "value" not in Template(payload).get_identifiers():
+        if payload and not self.relay and not _mentions(payload, "value"):
             raise ValueError("command.payload has no $value: add it, or set relay = true")
         return self

@@ -22,6 +22,9 @@ class Live(Strict):
     billing_day: int = Field(
         1, ge=1, le=31, description="The local day of the month on which the billed peak resets"
     )
+    lease_s: float = Field(
+        20, ge=20, le=86400, description="Under a limit, how long a device keeps to a command"
+    )
     speed: float = Field(1, ge=1, le=1e5, description="For demos: how much faster the clock runs")
     origin_s: float = Field(
         0, description="For demos: the Unix time at which a fast clock shows the horizon's start"

@@ -7,18 +7,19 @@ from peakmesh_protocol.types import Vector
 
 # Charging sooner is worth a higher peak only to cars that have more than this long to charge.
 _PATIENCE_H = 16
-_THRIFT = 0.05
+_ENERGY_WEIGHT = 0.05
 
 
-def own_price(objective: Objective, slot_h: float, *, is_car: bool) -> Vector:
+def own_price(objective: Objective, slot_h: float, *, likes_to_be_early: bool) -> Vector:
     """Cars use free headroom early, as more cars may come. Other loads avoid waste.
 
     A car's price rises evenly with time, so that the next plan has the same best schedule.
     """
     slots = len(objective.price)
-    if not is_car:
-        return np.full(slots, 0 if objective.price.all() else _THRIFT * slot_h / 24)
+    if not likes_to_be_early:
+        return np.full(slots, 0 if objective.price.all() else _ENERGY_WEIGHT * slot_h / 24)
     rise = 2 * (objective.penalty_per_kw[0] or 1) * min(slot_h / _PATIENCE_H, 0.25) ** 2
-    if spread := np.ptp(objective.price):  # Nor should it outweigh a cheaper slot.
+    spread = np.ptp(objective.price)
+    if spread:  # Nor should it outweigh a cheaper slot.
         rise = min(rise, spread / 10 * slot_h / 24)
     return float(rise) * np.arange(slots, dtype=float)

@@ -2,14 +2,15 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from peakmesh_agent.config.device import Device, SignalSource
+from peakmesh_agent.control.estimators.base import Signal
 from peakmesh_agent.devices.mqtt.topics import Topics
 
 _MAX_BYTES = 2**16
@@ -22,6 +23,7 @@ _ABSENT = object()
 class Value:
     signal: str
     number: float
+    measured_s: float | None = field(default=None, compare=False)  # If the device says when.
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,13 @@ def steps(path: str | list[str]) -> list[str]:
 
 class Reader:
     def __init__(
-        self, signals: Iterable[str], device: Device, topics: Topics, zone: ZoneInfo
+        self, signals: Mapping[str, Signal], device: Device, topics: Topics, zone: ZoneInfo
     ) -> None:
         self._device, self._zone = device, zone
         self._measured_s: dict[str, float] = {}  # When each topic's last message was made.
         self.by_topic: dict[str, dict[str, SignalSource]] = {}
+        # A bare value is never taken for a signal that is optional and was not asked for.
+        self._unasked = {key for key in signals if signals[key].optional and key not in device.read}
         # A plug comes first: the need and the departure beside it belong to the new stay.
         for signal in sorted(signals, key=lambda signal: signal != "plugged"):
             reading = device.read.get(signal, SignalSource())
@@ -52,12 +56,16 @@ class Reader:
         if not (readings := self.by_topic.get(topic)):
             return
         document = _parse(payload)
-        found = _pick(document, readings)
+        found = _pick(document, readings, self._unasked)
+        if not found and readings.keys() <= self._unasked:
+            return
         if not found:
             reason = "missing" if isinstance(document, dict | list) else _blank(document)
             yield Ignored(next(iter(readings)), reason or "unreadable")
             return
-        doubt = self._doubt(topic, _at(document, self._device.time_path), now_s, retained)
+        stamp = _at(document, self._device.time_path)
+        doubt = self._doubt(topic, stamp, now_s, retained)
+        measured_s = None if stamp is _ABSENT else self._time_s(stamp, now_s)
         for signal, raw in found.items():
             reading = readings[signal]
             if reason := _blank(raw):
@@ -69,7 +77,7 @@ class Reader:
             elif not math.isfinite(number):
                 yield Ignored(signal, "nan" if math.isnan(number) else "absurd")
             else:
-                yield Value(signal, number)
+                yield Value(signal, number, measured_s)
 
     def _doubt(self, topic: str, stamp: Any, now_s: float, retained: bool) -> str | None:
         if stamp is _ABSENT:
@@ -118,13 +126,13 @@ def _parse(payload: bytes) -> Any:
         return text
 
 
-def _pick(document: Any, readings: dict[str, SignalSource]) -> dict[str, Any]:
+def _pick(document: Any, readings: dict[str, SignalSource], unasked: set[str]) -> dict[str, Any]:
     """Devices send only what has changed, so some of a topic's signals may be absent."""
     if isinstance(document, dict | list):
         found = {key: _at(document, each.path or [key]) for key, each in readings.items()}
     else:
-        alone = len(readings) == 1
-        found = {key: document for key, each in readings.items() if alone and not each.path}
+        asked = {key: each for key, each in readings.items() if key not in unasked}
+        found = {key: document for key, each in asked.items() if len(asked) == 1 and not each.path}
     return {key: raw for key, raw in found.items() if raw is not _ABSENT}
 
 

@@ -5,6 +5,7 @@ from itertools import accumulate
 import numpy as np
 
 from peakmesh_agent.loads.base import Model, Schedule, Shortfall
+from peakmesh_agent.loads.slot_physics import SlotPhysics
 from peakmesh_agent.problem.program import LevelDynamics, Program
 from peakmesh_protocol.types import Vector
 
@@ -21,7 +22,7 @@ class Storage(Model):
     `model` turns its keys into these coefficients, and the constructor turns them into `program`,
     with one variable for each slot that can charge and one for each that can discharge. The
     planner then calls `schedule` on a solver's answer. Live control calls `follow` to go on with
-    an old plan, and `state_after` to predict the next reading.
+    an old plan, and `first_slot` to follow the level between plans.
 
     Where the band is out of reach it is widened, earliest slot first, to the nearest level that
     can be reached. So the set is never empty, and a load that falls short runs flat out.
@@ -109,6 +110,27 @@ class Storage(Model):
         gain = self._gain[0] if power_kw > 0 else self._discharge_gain
         return float(
             self._sign * (self._retention * self._initial + gain * power_kw + self._drift[0])
+        )
+
+    def first_slot(self) -> SlotPhysics:
+        """Its floor and ceiling do not depend on the initial level, which a reading may correct."""
+        retention = self._retention
+        low, high = self._low.tolist(), self._high.tolist()
+        drift, rise = self._drift.tolist(), self._rise.tolist()
+        floor, ceiling = low[-1], high[-1]
+        for s in range(len(low) - 1, 0, -1):
+            floor = min(max((floor - drift[s] - rise[s]) / retention, low[s - 1]), high[s - 1])
+            ceiling = max(min((ceiling - drift[s] + self._fall) / retention, high[s - 1]), floor)
+        return SlotPhysics(
+            retention=retention,
+            gain=float(self._gain[0]),
+            discharge_gain=self._discharge_gain,
+            drift=drift[0],
+            sign=self._sign,
+            floor=floor,
+            ceiling=ceiling,
+            power_max_kw=rise[0] / float(self._gain[0]),
+            discharge_max_kw=self._fall / self._discharge_gain,
         )
 
     def _replay(self, moves: Vector) -> Schedule:

@@ -41,7 +41,7 @@ def problems(live: "LiveAgent | None", uptime_s: float) -> list[str]:
     found = []
     if live.state_file.failing:
         found.append("the state folder cannot be written")
-    starting_s = _STARTING_SLOTS * live.controller.slot_s / live.clock.speed + _STARTING_S
-    if uptime_s > starting_s and live.controller.setpoint(live.clock.now()) is None:
+    starting_s = _STARTING_SLOTS * live.controller.slots.slot_s / live.clock.speed + _STARTING_S
+    if uptime_s > starting_s and live.controller.replanner.setpoint(live.clock.now()) is None:
         found.append("there is no setpoint for the current slot")
     return found

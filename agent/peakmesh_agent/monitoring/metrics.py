@@ -48,17 +48,21 @@ class _Readout(Collector):
             yield from self._live(self.live)
 
     def _live(self, live: "LiveAgent") -> Iterator[Metric]:
-        from peakmesh_agent.control.controller import Source
+        from peakmesh_agent.control.slot_plan import Source
 
         controller, now_s, one, by = live.controller, live.clock.now(), self._one, self._by
-        setpoint = controller.setpoint(now_s)
+        setpoint = controller.replanner.setpoint(now_s)
         sources = {s: bool(setpoint and setpoint.source == s) for s in get_args(Source)}
         if setpoint:
             yield one("setpoint_kw", "This slot's average power", setpoint.power_kw)
         yield by("setpoint_source", "1 for where the setpoint came from", "source", sources)
-        yield one("billed_peak_kw", "The billing period's peak so far", controller.billed_kw(now_s))
-        yield one("short", "1 if the load cannot meet its limits", controller.shortfall is not None)
-        yield by("ignored_readings_total", "Readings not believed", "reason", live.ignored)
+        yield one(
+            "billed_peak_kw", "The billing period's peak so far", controller.demand.billed_kw(now_s)
+        )
+        yield one(
+            "short", "1 if the load cannot meet its limits", controller.shortfall(now_s) is not None
+        )
+        yield by("ignored_readings_total", "Readings not believed", "reason", live.link.ignored)
 
     def _one(self, name: str, text: str, value: float | None) -> Metric:
         """A value that is not known has no sample."""

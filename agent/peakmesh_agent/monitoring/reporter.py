@@ -1,6 +1,5 @@
 """Reads an agent's state into status messages. It changes nothing, and does no I/O."""
 
-from collections import deque
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -35,21 +34,15 @@ class Reporter:
         self._runtime, self._live = runtime, live
         self._baseline = Baseline(runtime.config.load)
         self._outlook: Outlook | None = None
-        self._described: object = None  # The plan or course that the outlook is of.
-        self._prepared: deque[tuple[SharedSettings, Model]] = deque(maxlen=2)
+        self._described: object = None  # The plan that the outlook is of.
 
     def refresh(self) -> bool:
-        """True if there is a new plan. Call it more than once in each slot."""
-        latest = self._live.controller.course if self._live else self._runtime.plan
-        if self._live and self._runtime.node:
-            # On a fast clock the next slot may be under way by the time that we see a course.
-            controller = self._live.controller
-            if not self._prepared or self._prepared[-1][0] is not controller.shared:
-                self._prepared.append((controller.shared, controller.model))
+        """True if there is a new plan. Call it at least once in each slot."""
+        latest = self._live.controller.replanner.latest if self._live else self._runtime.plan
         if latest is self._described:
             return False
         self._described = latest
-        self._outlook = self._of_course(self._live) if self._live else self._of_plan()
+        self._outlook = self._of_slot(self._live) if self._live else self._of_plan()
         return True
 
     def status(self, with_outlook: bool) -> Status:
@@ -81,16 +74,19 @@ class Reporter:
         }
 
     def _now(self, live: "LiveAgent") -> dict[str, Any]:
-        controller, now_s = live.controller, live.clock.now()
-        setpoint, short = controller.setpoint(now_s), controller.shortfall
-        overdue = controller.course is not None and controller.course.start_s <= now_s
+        controller = live.controller
+        now_s = live.clock.now()
+        setpoint = controller.replanner.setpoint(now_s)
+        short = controller.shortfall(now_s)
+        latest = controller.replanner.latest
+        overdue = latest is not None and latest.start_s <= now_s
         phase = setpoint.source if setpoint else "expired" if overdue else "starting"
         return {
             "phase": "opted_out" if controller.state.opted_out else phase,
             "now_s": now_s,
             "speed": live.clock.speed,
             "setpoint_kw": setpoint and setpoint.power_kw,
-            "billed_kw": controller.billed_kw(now_s),
+            "billed_kw": controller.demand.billed_kw(now_s),
             "state": {
                 k[:_TEXT]: v for k, v in islice(controller.estimator.state().items(), MOST_STATES)
             },
@@ -105,20 +101,19 @@ class Reporter:
         powers_kw = np.array(own.power_kw), model.uncontrolled_kw()
         return self._describe(config.shared, model, *powers_kw, states, plan)
 
-    def _of_course(self, live: "LiveAgent") -> Outlook | None:
-        course, stay = live.controller.course, live.controller.state.belief.stay
-        assert course is not None
-        for shared, model in self._prepared:
-            if abs(shared.horizon.start_utc.timestamp() - course.start_s) >= 1:
-                continue
-            power_kw, plan = np.array(course.power_kw), self._runtime.plan
-            follow = model.run_open_loop if isinstance(model, Storage) else model.follow
-            states = schedule.states if (schedule := follow(power_kw)) else {}
-            arrival_s = stay.arrival_s if stay else None
-            before_kw = self._baseline.advance(shared.horizon, model, course.power_kw[0], arrival_s)
-            current = plan if plan and plan.slot_starts == shared.slot_starts else None
-            return self._describe(shared, model, power_kw, before_kw, states, current)
-        return None
+    def _of_slot(self, live: "LiveAgent") -> Outlook:
+        slot_plan = live.controller.replanner.latest
+        assert slot_plan is not None
+        shared, model, power_kw = slot_plan.shared, slot_plan.model, slot_plan.safe_kw
+        follow = model.run_open_loop if isinstance(model, Storage) else model.follow
+        schedule = follow(power_kw)
+        stay = live.controller.state.belief.stay
+        arrival_s = stay.arrival_s if stay else None
+        before_kw = self._baseline.advance(shared.horizon, model, float(power_kw[0]), arrival_s)
+        plan = self._runtime.plan
+        current = plan if plan and plan.slot_starts == shared.slot_starts else None
+        states = schedule.states if schedule else {}
+        return self._describe(shared, model, power_kw, before_kw, states, current)
 
     def _describe(
         self,

@@ -20,11 +20,16 @@ _SLOW_ROUND_S = 0.1  # Longer rounds go to a thread, so that handshakes and devi
 
 
 class AgentRuntime:
-    """Its public attributes are also what the metrics and the observer's feed read."""
+    """The links to an agent's neighbours, and the loop that runs a negotiation over them.
+
+    The daemon makes one for each config. `plan_once` or a `LiveAgent` then calls `negotiate`, and
+    `linger` once the plan is final. Monitoring reads its public attributes.
+    """
 
     def __init__(self, config: Config) -> None:
         network = config.network
-        self.config, self.log = config, logging.getLogger(f"peakmesh.{config.name}")
+        self.config = config
+        self.log = logging.getLogger(f"peakmesh.{config.name}")
         self.secret = read_secret(config.resolve(network.agent.secret_key_file))
         self.mesh = Mesh(
             network.agent.bind, self.secret, self.log, config.shared.solver.peer_timeout_s
@@ -35,6 +40,7 @@ class AgentRuntime:
         self.plans = self.rounds = 0  # Since the process started.
         self.progress: list[Progress] = []  # Of the latest negotiation, if we are its root.
         self.on_progress: Callable[[Progress], None] | None = None
+        self.on_rewire: Callable[[], None] | None = None
         self._counts: Counter[str] = Counter()
         self.mesh.connect(network.neighbour)
 
@@ -42,6 +48,8 @@ class AgentRuntime:
         """Neighbours change at once; the roster counts from the next negotiation."""
         self.roster = tuple(roster)
         self.mesh.connect(neighbours)
+        if self.on_rewire:
+            self.on_rewire()
 
     def dropped_messages(self) -> Counter[str]:
         """By reason."""
@@ -53,21 +61,29 @@ class AgentRuntime:
     ) -> None:
         """`on_adopt` runs on adopting and on closing, before any neighbour hears of either."""
         self._counts.update(self.node.counts if self.node else {})
-        self.node, self.progress, planner.on_progress = node, [], self._note
-        loop, adopted, slow, rounds = asyncio.get_running_loop(), None, False, self.rounds
+        self.node = node
+        self.progress = []
+        planner.on_progress = self._note
+        loop = asyncio.get_running_loop()
+        earlier_rounds = self.rounds
+        adopted = None
+        slow = self.config.live is not None and not self.rounds  # The first round imports a solver.
         while True:
             started_s = loop.time()
             if slow:
                 await asyncio.to_thread(self._turn, node, self.mesh.take(), started_s)
             else:
                 self._turn(node, self.mesh.take(), started_s)
-            if rounds + planner.rounds > self.rounds:
-                self.rounds, slow = rounds + planner.rounds, loop.time() - started_s > _SLOW_ROUND_S
+            if earlier_rounds + planner.rounds > self.rounds:
+                self.rounds = earlier_rounds + planner.rounds
+                slow = loop.time() - started_s > _SLOW_ROUND_S
             if on_adopt and planner.plan and (planner.plan is not adopted or node.closed):
-                on_adopt(adopted := planner.plan)
+                adopted = planner.plan
+                on_adopt(adopted)
             self._flush(node)
             if node.closed:
-                self.plan, self.plans = planner.plan or self.plan, self.plans + 1
+                self.plan = planner.plan or self.plan
+                self.plans += 1
                 return
             await self.mesh.wait(node.wake_s, node.lacking)
 

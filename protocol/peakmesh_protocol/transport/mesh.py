@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import zmq
 
@@ -12,6 +12,7 @@ from peakmesh_protocol.messages import Message, decode, encode
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
 from peakmesh_protocol.transport.peers import Peer
 from peakmesh_protocol.transport.sockets import Context, Dialer, Listener
+from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage, is_wave_frame
 
 _INBOX = 16  # Per neighbour, so that none can crowd out another. The oldest give way.
 _GATHER_S = 0.05
@@ -24,6 +25,8 @@ class Mesh:
         self.context.max_sockets = 10_000
         self.dialers: dict[str, Dialer] = {}
         self.bytes_sent = 0
+        # The fast loop's messages skip the inboxes, so that they never wait for a negotiation.
+        self.on_wave: Callable[[str, WaveMessage], None] | None = None
         self._secret, self._patience_s = secret, patience_s
         self._inboxes: dict[str, deque[bytes]] = {}
         self._stirred = asyncio.Event()
@@ -55,13 +58,16 @@ class Mesh:
             )
         self.stir()
 
-    def send(self, messages: Iterable[tuple[str, Message]]) -> None:
+    def send(self, messages: Iterable[tuple[str, Message | WaveMessage]]) -> None:
         encoded, frame = None, b""
         for name, message in messages:
             if message is not encoded:
                 encoded, frame = message, encode(message)
             if name in self.dialers and self.dialers[name].send(frame):
                 self.bytes_sent += len(frame)
+
+    def is_connected(self, name: str) -> bool:
+        return name in self.dialers and self.dialers[name].connected
 
     def take(self) -> list[tuple[str, Message]]:
         messages = []
@@ -104,7 +110,14 @@ class Mesh:
         self._listener.close()
 
     def _on_frame(self, name: str, frame: bytes, _: bytes) -> None:
-        if len(inbox := self._inboxes[name]) == _INBOX:
+        if self.on_wave and is_wave_frame(frame):
+            try:
+                self.on_wave(name, decode(frame, WaveMessage, WAVE_VERSION))
+            except PeerError as error:
+                self.refuse(name, error)
+            return
+        inbox = self._inboxes[name]
+        if len(inbox) == _INBOX:
             self.refusals.counts["overflow"] += 1
         inbox.append(frame)
         self._awaited.discard(name)

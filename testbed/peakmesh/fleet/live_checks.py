@@ -1,10 +1,12 @@
 """Checks of what live control needs, made before any agent is on its host."""
 
 from peakmesh.fleet.definition import Fleet, Member
+from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
-from peakmesh_agent.control.controller import RecedingHorizonController, check_can_run_live
-from peakmesh_agent.devices.mqtt.topics import Topics
-from peakmesh_agent.devices.wiring import check_signals, cycler_for
+from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.kinds import check_can_run_live
+from peakmesh_agent.control.live_load import LiveLoad
+from peakmesh_agent.devices.mqtt.topics import Topics, check_signals
 from peakmesh_protocol.errors import InputError
 
 
@@ -31,7 +33,17 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
         here = f"{place}: load {name!r}"
         check_can_run_live(member.load, here)
         device = member.placement.device
+        if not (device or member.placement.fallback_kw):
+            continue
+        signals = controller_of(fleet, live, name, here).signals
         if fleet.mqtt and device:
-            signals = RecedingHorizonController(member.load, fleet.shared, live).estimator.signals
             check_signals(device, signals, Topics(name, fleet.mqtt, device), f"{here}: device")
-            cycler_for(device, member.load, member.model, f"{here}: device")
+
+
+def controller_of(fleet: Fleet, live: Live, name: str, place: str = "") -> LoadController:
+    """As the load's agent would make it, at the start of the horizon."""
+    member = fleet.members[name]
+    device = member.placement.device or Device()
+    own = LiveLoad(member.load, member.model, device, member.placement.fallback_kw, place)
+    start_s = fleet.shared.horizon.start_utc.timestamp()
+    return LoadController(own, fleet.shared, live, None, start_s)

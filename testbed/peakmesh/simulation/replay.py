@@ -1,24 +1,28 @@
-"""The live logic on a virtual clock, with each car unknown until the slot in which it arrives."""
+"""A fleet's horizon in closed loop: the agents' live logic, on a site whose devices are exact."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
-from peakmesh.fleet.car_park import park
+from peakmesh.fleet.car_park import Visit, park
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import with_loads
-from peakmesh.simulation.network import Network
-from peakmesh.simulation.simulator import Simulator
+from peakmesh.simulation.live_simulator import LiveSimulator
+from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
-from peakmesh_agent.control.controller import RecedingHorizonController, check_can_run_live
+from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.kinds import check_can_run_live
+from peakmesh_agent.control.live_load import LiveLoad
+from peakmesh_agent.control.regulation.curves import NOISE_KW
 from peakmesh_agent.loads.base import Model, Schedule
-from peakmesh_agent.loads.meter import Meter
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
-from peakmesh_coordinator.graphs import Neighbours
 from peakmesh_protocol.types import Vector
 
+_MOST_WAVES = 6  # After one event. A raise that waits for a cut takes three.
 _LIMIT_WINS = (
     "Live, loads are held back whenever serving them would exceed site_limit_kw. "
     "`peakmesh simulate` says whether hindsight could keep that limit, and else which it could."
@@ -31,21 +35,106 @@ class Replay:
     rounds: list[int] = field(default_factory=list)  # Of each replan.
 
 
-def replan(
-    controllers: dict[str, RecedingHorizonController],
-    neighbours: Neighbours,
-    slot: int,
-    network: Network,
-    warm: bool = True,
-) -> int:
-    """One slot's negotiation, committed by every pilot. Returns its rounds."""
-    planners = {
-        name: controller.prepare(slot, warm=warm) for name, controller in controllers.items()
-    }
-    record = Simulator(planners.__getitem__, neighbours, network).run()
-    for name, controller in controllers.items():
-        controller.commit(planners[name] if name in record.finished else None)
-    return max((plan.rounds for plan in record.plans.values()), default=0)
+class _Site:
+    """Plays the devices and the meter, and keeps what each load drew.
+
+    Nothing changes between the start of a slot, an arrival and a departure, so the fast loop runs
+    only at those moments, each time until the commands have settled.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        horizon = fleet.shared.horizon
+        members = fleet.members
+        visits = park(fleet)
+        guests = {visit.car for visit in visits if visit.car != visit.charger}
+        agents = [name for name in members if name not in guests]
+        shared = replace(fleet.shared, roster=tuple(agents))
+        live = fleet.live or Live()
+        self.drawn_kw = {name: each.model.program.base_kw.copy() for name, each in members.items()}
+        self._start_s = horizon.start_utc.timestamp()
+        self._slot_s = 60 * horizon.slot_minutes
+        self._lead_s = live.speed * live.lead(horizon, f"{fleet.title}: [live]")
+        self._fleet = LiveSimulator(fleet.topology.connect(agents), self._start_s)
+        for name in agents:
+            own = LiveLoad(members[name].load, members[name].model, Device())
+            controller = LoadController(own, shared, live, None, self._start_s, replaying=True)
+            self._fleet.start(name, controller)
+        controllers = self._fleet.controllers
+        self._bidders = {name: each.bidder for name, each in controllers.items() if each.bidder}
+        self._meters = [name for name, each in controllers.items() if each.meter]
+        self._fixed_kw = np.sum(list(self.drawn_kw.values()), axis=0)
+        self._import_kwh = 0.0
+        self._serving = {name: name for name in self._bidders}  # The load that each agent has.
+        self._arrivals: dict[float, list[Visit]] = defaultdict(list)
+        self._departures: dict[float, list[Visit]] = defaultdict(list)
+        for visit in visits:
+            self._fleet.observe(visit.charger, "plugged", 0)
+            if visit.departure_s > self._start_s:
+                self._arrivals[max(visit.arrival_s, self._start_s)].append(visit)
+                self._departures[visit.departure_s].append(visit)
+        self._moments = sorted({*self._arrivals, *self._departures}, reverse=True)
+
+    def plan_first_slot(self, warm: bool) -> int:
+        self._plug_and_unplug()
+        return self._fleet.replan(0, warm=warm)
+
+    def run_slot(self, slot: int, warm: bool, *, last: bool) -> int | None:
+        """Returns the rounds in which the next slot was planned."""
+        start_s = self._start_s + slot * self._slot_s
+        end_s = start_s + self._slot_s
+        moments = {start_s}
+        while self._moments and self._moments[-1] < end_s:
+            moments.add(self._moments.pop())
+        planning_s = end_s - self._lead_s
+        rounds = None
+        times_s = sorted({*moments, planning_s, end_s})
+        for from_s, to_s in pairwise(times_s):
+            if from_s in moments:
+                self._plug_and_unplug()
+                self._regulate(slot)
+            if from_s == planning_s and not last:
+                rounds = self._fleet.replan(slot + 1, warm=warm)
+            self._draw(slot, to_s)
+        return rounds
+
+    def _plug_and_unplug(self) -> None:
+        fleet = self._fleet
+        for visit in self._departures.pop(fleet.now_s, []):
+            fleet.observe(visit.charger, "plugged", 0)
+        for visit in self._arrivals.pop(fleet.now_s, []):
+            self._serving[visit.charger] = visit.car
+            fleet.observe(visit.charger, "plugged", 1)
+            fleet.observe(visit.charger, "energy_kwh", visit.energy_kwh)
+            fleet.observe(visit.charger, "departure", visit.departure_s)
+
+    def _regulate(self, slot: int) -> None:
+        fleet = self._fleet
+        for name in self._meters:
+            fleet.observe(name, "import_kwh", self._import_kwh)
+        for controller in fleet.controllers.values():
+            controller.update_command(fleet.now_s)
+        for _ in range(_MOST_WAVES):
+            before_kw = self._powers_kw()
+            for name in self._meters:
+                fleet.observe(name, "power_kw", self._total_kw(slot))
+            fleet.hurry()
+            fleet.run(fleet.now_s)
+            waiting = any(bidder.pending_kw > NOISE_KW for bidder in self._bidders.values())
+            if not waiting and np.allclose(self._powers_kw(), before_kw, rtol=0, atol=NOISE_KW):
+                return
+
+    def _draw(self, slot: int, until_s: float) -> None:
+        seconds = until_s - self._fleet.now_s
+        for name, power_kw in zip(self._bidders, self._powers_kw(), strict=True):
+            self.drawn_kw[self._serving[name]][slot] += power_kw * seconds / self._slot_s
+        self._import_kwh += max(self._total_kw(slot), 0) * seconds / 3600
+        self._fleet.run(until_s, inclusive=False)
+
+    def _powers_kw(self) -> list[float]:
+        return [bidder.draw_kw(self._fleet.now_s) for bidder in self._bidders.values()]
+
+    def _total_kw(self, slot: int) -> float:
+        return float(self._fixed_kw[slot]) + sum(self._powers_kw())
 
 
 def replay_fleet(
@@ -54,36 +143,15 @@ def replay_fleet(
     shared, members = fleet.shared, fleet.members
     for name, member in members.items():
         check_can_run_live(member.load, f"{fleet.title}: load {name!r}")
-    visits = park(fleet)
-    parked = {visit.car for visit in visits}
-    agents = [
-        name for name in members if name not in parked or any(v.charger == name for v in visits)
-    ]
-    neighbours, shared = fleet.topology.connect(agents), replace(shared, roster=tuple(agents))
-    live = fleet.live or Live()  # Python 3.13.0 crashes if pydantic builds it in the comprehension.
-    controllers = {
-        name: RecedingHorizonController(members[name].load, shared, live, bounded=True)
-        for name in agents
-    }
-    meters = [controllers[name] for name in agents if isinstance(members[name].load, Meter)]
-    drawn_kw = {name: member.model.program.base_kw.copy() for name, member in members.items()}
-    rounds, peak_kw = [], -np.inf
+    site = _Site(fleet)
+    drawn_kw = site.drawn_kw
+    rounds = [site.plan_first_slot(warm)]
+    peak_kw = -np.inf
     for slot in range(shared.horizon.slots):
-        serving = {name: name for name in agents if name not in parked}
-        for visit in visits:
-            visit.tell(controllers[visit.charger], slot)
-            if slot in visit.slots:
-                serving[visit.car] = visit.charger
-        if serving:
-            rounds.append(replan(controllers, neighbours, slot, Network(), warm))
-        for name, controller in ((name, controllers[agent]) for name, agent in serving.items()):
-            if controller.controllable and controller.course:
-                drawn_kw[name][slot] = controller.course.power_kw[0]
-        total_kw = float(sum(power_kw[slot] for power_kw in drawn_kw.values()))
-        for meter in meters:
-            for time_s in (meter.start_of(slot), meter.start_of(slot + 1)):
-                meter.observe("power_kw", total_kw, time_s)
-        peak_kw = max(peak_kw, total_kw)
+        planned_in = site.run_slot(slot, warm, last=slot + 1 == shared.horizon.slots)
+        if planned_in is not None:
+            rounds.append(planned_in)
+        peak_kw = max(peak_kw, float(sum(power_kw[slot] for power_kw in drawn_kw.values())))
         if on_slot:
             on_slot(slot + 1, peak_kw)
     head = Plan(

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import random
+import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from pathlib import Path
@@ -70,6 +71,7 @@ class Broker:
             queue_type=Newest,
             max_queued_incoming_messages=_QUEUED,
             logger=_QUIET,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],  # A cut must not wait.
         )
 
     async def stay_connected(self, session: Callable[[], Coroutine[None, None, None]]) -> None:

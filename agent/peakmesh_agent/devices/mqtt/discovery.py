@@ -1,39 +1,13 @@
-"""An agent's status message, and the discovery message that makes entities of it."""
+"""The message from which Home Assistant makes entities of an agent's status."""
 
 from typing import Any
 
-from peakmesh_agent.control.controller import RecedingHorizonController
-from peakmesh_agent.devices.commands import iso_time
 from peakmesh_agent.devices.mqtt.topics import Topics
+from peakmesh_agent.devices.status import HEALTH
 from peakmesh_agent.loads.base import Load
 
-HEALTH = ("no_plan", "no_readings", "no_fleet", "shortfall", "ok")  # The first that applies.
-_MOST_SLOTS = 672  # Home Assistant does not record attributes beyond 16 kB.
 
-
-def status(controller: RecedingHorizonController, now_s: float, *, hearing: bool) -> dict[str, Any]:
-    setpoint, course, plan = controller.setpoint(now_s), controller.course, None
-    if course:
-        power_kw = course.power_kw[:_MOST_SLOTS]
-        plan = {
-            "start": iso_time(course.start_s),
-            "slot_minutes": controller.slot_s / 60,
-            "energy_kwh": round(sum(power_kw) * controller.slot_s / 3600, 3),
-            "power_kw": [round(each, 3) + 0.0 for each in power_kw],
-        }
-    alone = setpoint and setpoint.source in ("last_plan", "local") and len(controller.roster) > 1
-    applies = (not setpoint, not hearing, alone, controller.shortfall, True)
-    return {
-        "format": 1,
-        "power_kw": round(setpoint.power_kw, 3) + 0.0 if setpoint else None,
-        "source": setpoint.source if setpoint else None,
-        "health": next(word for word, holds in zip(HEALTH, applies, strict=True) if holds),
-        "opted_out": controller.state.opted_out,
-        "plan": plan,
-    }
-
-
-def discovery(load: Load, topics: Topics, *, controllable: bool) -> dict[str, Any]:
+def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict[str, Any]:
     components: dict[str, dict[str, Any]] = {
         "setpoint": {
             "platform": "sensor",

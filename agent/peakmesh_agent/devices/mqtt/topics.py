@@ -1,8 +1,11 @@
 """One agent's topics, with the defaults filled in."""
 
+from collections.abc import Collection
 from hashlib import sha256
 
 from peakmesh_agent.config.device import Device, Mqtt, SignalSource
+from peakmesh_agent.config.tables import suggest
+from peakmesh_protocol.errors import InputError
 
 
 class Topics:
@@ -18,3 +21,15 @@ class Topics:
 
     def of(self, signal: str) -> str:
         return self._device.read.get(signal, SignalSource()).topic or self._state
+
+
+def check_signals(device: Device, signals: Collection[str], topics: Topics, place: str) -> None:
+    for unknown in device.read.keys() - {*signals}:
+        fix = suggest(unknown, signals, "signals") if signals else "it reads nothing, so remove it"
+        raise InputError(f"{place}: read: this load has no signal {unknown!r:.60}: {fix}")
+    for signal in signals:
+        if topics.of(signal) in (topics.command, topics.status, topics.opt_out):
+            raise InputError(
+                f"{place}: {signal} would be read from the agent's own topic "
+                f"{topics.of(signal)!r}: give the topic on which the device reports"
+            )

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from zlib import crc32
 
-from peakmesh_agent.control.controller import Setpoint
+from peakmesh_agent.config.device import Device
+from peakmesh_agent.control.slot_plan import Setpoint
+from peakmesh_agent.loads.base import Model
+from peakmesh_protocol.errors import InputError
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _NOTHING = 0.005  # Of the running power. Nearer than this to off or to on is a solver's noise.
@@ -35,28 +38,40 @@ class Cycler:
     _owed_s: float = field(default=0, init=False)  # On-time at min_kw, by the slot's end.
     _counted_s: float = field(default=0, init=False)
 
-    def step(self, setpoint: Setpoint, now_s: float, phase: float) -> float:
-        """The power from now on. Call it often: lateness is carried over too."""
+    def wants_to_run(self, setpoint: Setpoint, now_s: float, phase: float) -> bool:
+        """Whether its turn is now. Call it often: lateness is carried over too."""
         if now_s < self._counted_s:  # The clock was set back.
-            self._setpoint, self._switched_s = None, min(self._switched_s, now_s)
+            self._setpoint = None
+            self._switched_s = min(self._switched_s, now_s)
         if setpoint != self._setpoint:
             self._enter(setpoint, now_s)
         self._count(now_s)
-        on = self.power_kw > 0
-        if not self.held(now_s) and self._wanted(setpoint, now_s, phase) != on:
-            on, self._switched_s = not on, now_s
-        self.power_kw = min(max(setpoint.power_kw, self.min_kw), self.max_kw) if on else 0
-        return self.power_kw
+        return self._wanted(setpoint, now_s, phase)
+
+    def is_owed_a_run(self) -> bool:
+        """Whether it has on-time to come in this slot, which it could as well have now."""
+        return self._owed_s > (0 if self.power_kw else max(self.min_run_s / 2, 1))
+
+    def run_at(self, power_kw: float, now_s: float) -> None:
+        self._count(now_s)
+        if bool(power_kw) != bool(self.power_kw):
+            self._switched_s = now_s
+        self.power_kw = power_kw
 
     def held(self, now_s: float) -> bool:
         """Whether a minimum run or rest is under way."""
-        return (
-            0 <= now_s - self._switched_s < (self.min_run_s if self.power_kw else self.min_rest_s)
-        )
+        lasts_s = self.min_run_s if self.power_kw else self.min_rest_s
+        return 0 <= now_s - self._switched_s < lasts_s
+
+    def forget_rest(self) -> None:
+        """Another car has come, which owes the last one nothing."""
+        self._switched_s = -math.inf
 
     def release(self) -> None:
         """The device runs itself from now on, so nothing is owed and its state is unknown."""
-        self.power_kw, self._setpoint, self._switched_s = 0, None, -math.inf
+        self.power_kw = 0
+        self._setpoint = None
+        self._switched_s = -math.inf
 
     def _enter(self, setpoint: Setpoint, now_s: float) -> None:
         if self._setpoint and abs(self._setpoint.end_s - setpoint.start_s) < 1e-3:
@@ -88,3 +103,24 @@ class Cycler:
             rest_s = left_s - self._owed_s + (phase * slot_s if spill_s < 0 else 0)
             return due_s > 0 or rest_s < self.min_rest_s / 2
         return due_s > 0 and due_s + max(spill_s, 0) > self.min_run_s / 2
+
+
+def cycler_for(device: Device, model: Model, max_kw: float, place: str) -> Cycler | None:
+    if not (device.relay or device.min_power_kw):
+        return None
+    if (model.program.draw_kw < 0).any():
+        raise InputError(
+            f"{place}: this load can also give power back, so it cannot be run as on-time: "
+            "remove relay and min_power_kw"
+        )
+    if device.min_power_kw > max_kw or not max_kw:
+        raise InputError(
+            f"{place}: the load draws at most {max_kw:g} kW, and cannot be switched at "
+            f"{device.min_power_kw or max_kw:g} kW: check that both are in kW"
+        )
+    return Cycler(
+        min_kw=device.min_power_kw or max_kw,
+        max_kw=max_kw,
+        min_run_s=device.min_run_s,
+        min_rest_s=device.min_rest_s,
+    )

@@ -1,0 +1,94 @@
+"""What control needs to know of a load, whatever its kind."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_agent.control.slots import Slots
+from peakmesh_agent.control.state import Estimate, EstimatorState
+from peakmesh_agent.loads.base import Load, Model, Shortfall
+from peakmesh_agent.timeseries.horizon import Horizon
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal:
+    """Something that a device reports, and the range in which it is believed."""
+
+    low: float
+    high: float
+    optional: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flexibility:
+    """What a load can do from now until `until_s`: the slot's end, or its own if that is sooner."""
+
+    min_kw: float = 0
+    max_kw: float = 0
+    from_s: float  # The slot's start, or its own if that is later.
+    until_s: float
+    least_kwh: float = 0  # With less it falls short of its limits.
+    most_kwh: float = 0
+    planned_kwh: float = 0  # The plan's energy for this slot, including what has been drawn.
+    spare_kwh: float = 0  # Further energy that it would otherwise draw later, at no better price.
+    unplanned_kw: float = 0  # The even rate that it needs, if the plan knows nothing of it.
+    slack_s: float = math.inf  # How long it could draw nothing and still meet its limits.
+
+
+class StateEstimator:
+    """The estimator of a load with no state, and the base of the others.
+
+    The controller calls `advance` whenever time has passed, and `observe` for each reading. For a
+    negotiation it asks for a `model`, and for the fast loop for the load's `flexibility`.
+    """
+
+    controllable = False
+    likes_to_be_early = False  # Whether it should use free headroom before others turn up.
+
+    def __init__(self, load: Load, stored: EstimatorState, slots: Slots) -> None:
+        self.load = load
+        self.signals: dict[str, Signal] = {}
+        self.revision = 0  # Rises whenever earlier plans no longer apply.
+        self._stored = stored
+        self._slots = slots
+
+    def rated_kw(self, model: Model) -> float:
+        """The most that the load ever draws. `model` is the one on the config's horizon."""
+        program = model.program
+        charging_kw = program.draw_kw.clip(0) * program.upper
+        return float(
+            (program.base_kw + np.bincount(program.slot, charging_kw, len(program.base_kw))).max()
+        )
+
+    def observe(self, key: str, value: float, measured_s: float) -> None:
+        """A reading within its signal's range."""
+
+    def advance(self, from_s: float, to_s: float, power_kw: float) -> None:
+        """The load drew this power for a stretch of one slot."""
+
+    def model(self, horizon: Horizon, now_s: float, power_kw: float) -> Model:
+        """From the state at the horizon's start, if the load draws this power until then."""
+        return self.load.model(horizon)
+
+    def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
+        return Flexibility(from_s=plan.start_s, until_s=plan.end_s)
+
+    def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
+        """The device draws only this fraction of an offer, and no more than `takes_kw`."""
+
+    def shortfall(self, plan: SlotPlan, now_s: float) -> Shortfall | None:
+        """How far the load will stay from its limits at best."""
+        return plan.shortfall
+
+    def remember(self, plan: SlotPlan, now_s: float) -> None:
+        """Brings the stored state up to date."""
+
+    def state(self) -> dict[str, float]:
+        return {}
+
+
+def stored_value(estimate: Estimate, now_s: float) -> float:
+    times_s, values = np.transpose(estimate.knots)
+    return float(np.interp(now_s, times_s, values))

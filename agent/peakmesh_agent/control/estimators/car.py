@@ -1,0 +1,216 @@
+"""Whether a car is at a charger, what it still needs, and when it leaves."""
+
+import math
+from collections import deque
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from peakmesh_agent.control.estimators.base import (
+    Flexibility,
+    Signal,
+    StateEstimator,
+    stored_value,
+)
+from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_agent.control.slots import Slots
+from peakmesh_agent.control.state import Estimate, EstimatorState, Stay
+from peakmesh_agent.loads.base import Model, Shortfall
+from peakmesh_agent.loads.ev import Ev
+from peakmesh_agent.loads.fixed import Profile
+from peakmesh_agent.timeseries.horizon import Horizon
+
+_FRESH_S = 900  # A car's need or departure that comes this long before its plug-in belongs to it.
+_LONGEST_STAY_S = 60 * 86400
+_FULL_KWH = 1e-9
+_MISSED_KWH = 0.1  # Less than this is no shortfall worth telling a driver of.
+
+
+class CarEstimator(StateEstimator):
+    """Until the charger reports a plug, the stay in the config is the only one."""
+
+    controllable = True
+    likes_to_be_early = True
+
+    def __init__(self, load: Ev, stored: EstimatorState, slots: Slots, now_s: float) -> None:
+        super().__init__(load, stored, slots)
+        self.signals = {
+            "plugged": Signal(low=0, high=1),
+            "energy_kwh": Signal(low=0, high=2000),
+            "departure": Signal(low=0, high=1e10),
+        }
+        self._car = load
+        self._need_kwh = stored_value(stored.estimate, now_s) if stored.estimate else 0
+        self._rate_kw = load.power_max_kw  # The most that this car really draws.
+        self._said: dict[str, tuple[float, float]] = {}  # Each signal's last value, and when.
+        self._now_s = now_s
+        self._drawn_kwh = 0.0
+        self._drawn_by: deque[tuple[float, float]] = deque(maxlen=120)  # Every 30 s or so.
+        self._configured = Stay(
+            arrival_s=slots.home.to_utc(load.arrival).timestamp(),
+            departure_s=slots.home.to_utc(load.departure).timestamp(),
+        )
+
+    def rated_kw(self, model: Model) -> float:
+        """The model knows only the stay in the config, which may be long past."""
+        return self._car.power_max_kw
+
+    def observe(self, key: str, value: float, measured_s: float) -> None:
+        if key == "plugged":
+            self._plug(value >= 0.5, measured_s)
+            return
+        # A car's maker may be asked for its charge only now and then, and a bridge sends the last
+        # answer again meanwhile. Believing it would forget all that was charged since.
+        repeated = key == "energy_kwh" and key in self._said and self._said[key][0] == value
+        self._said[key] = value, measured_s
+        if not repeated:
+            self._apply(key, value, measured_s)
+
+    def advance(self, from_s: float, to_s: float, power_kw: float) -> None:
+        if not self._drawn_by or from_s - self._drawn_by[-1][0] >= 30:
+            self._drawn_by.append((from_s, self._drawn_kwh))
+        energy_kwh = max(power_kw, 0) * (to_s - from_s) / 3600
+        self._drawn_kwh += energy_kwh
+        self._need_kwh = max(self._need_kwh - energy_kwh, 0)
+        self._now_s = to_s
+
+    def model(self, horizon: Horizon, now_s: float, power_kw: float) -> Model:
+        start_s = horizon.start_utc.timestamp()
+        end_s = horizon.end_utc.timestamp()
+        stay = self._stay(start_s + self._slots.slot_s)
+        need_kwh = self._need_kwh - max(power_kw, 0) * max(start_s - now_s, 0) / 3600
+        if stay is None or need_kwh <= _FULL_KWH:
+            return Profile(np.zeros(horizon.slots))
+        arrival_s = max(stay.arrival_s, start_s)
+        departure_s = stay.departure_s
+        if self._stored.plugged and departure_s <= arrival_s and self._rate_kw:
+            # It has overstayed, so it charges flat out.
+            departure_s = min(arrival_s + 3600 * need_kwh / self._rate_kw + 1, end_s)
+        if departure_s <= arrival_s + 1e-3 or arrival_s >= end_s:
+            return Profile(np.zeros(horizon.slots))
+        # Of a stay that outlasts the window, the window takes its share.
+        within = min((end_s - arrival_s) / (self._leaves_s(departure_s) - arrival_s), 1)
+        update = {
+            "arrival": datetime.fromtimestamp(arrival_s, UTC),
+            "departure": datetime.fromtimestamp(departure_s, UTC),
+            "energy_kwh": need_kwh * within,
+            "power_max_kw": self._rate_kw,
+        }
+        return self._car.model_copy(update=update).model(horizon)
+
+    def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
+        stay = self._stay(plan.end_s)
+        need_kwh = self._need_kwh
+        overdue = stay is not None and stay.departure_s <= now_s
+        here = (
+            stay is not None and stay.arrival_s <= now_s and (self._stored.plugged or not overdue)
+        )
+        if stay is None or not here or need_kwh <= _FULL_KWH:
+            return Flexibility(from_s=plan.start_s, until_s=plan.end_s)
+        leaves_s = self._leaves_s(stay.departure_s)
+        until_s = plan.end_s if overdue else min(plan.end_s, leaves_s)
+        planned = plan.revision == self.revision
+        planned_kwh = float(plan.wanted_kw[0]) * self._slots.home.slot_h if planned else 0
+        unplanned_kw = 0.0
+        weights = plan.shared.objective.weight[0]
+        if not (planned or overdue) and weights.min() == weights.max():
+            unplanned_kw = min(3600 * need_kwh / (leaves_s - now_s), self._rate_kw)
+        return Flexibility(
+            max_kw=self._car.power_max_kw,
+            from_s=max(plan.start_s, stay.arrival_s),
+            until_s=until_s,
+            least_kwh=need_kwh - self._rate_kw * max(leaves_s - until_s, 0) / 3600,
+            most_kwh=need_kwh,
+            planned_kwh=planned_kwh,
+            spare_kwh=self._spare_kwh(plan, leaves_s),
+            unplanned_kw=unplanned_kw,
+            slack_s=leaves_s - now_s - 3600 * need_kwh / max(self._rate_kw, 1e-3),
+        )
+
+    def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
+        self._rate_kw = min(
+            ratio * self._car.power_max_kw, math.inf if takes_kw is None else takes_kw
+        )
+
+    def shortfall(self, plan: SlotPlan, now_s: float) -> Shortfall | None:
+        stay = self._stored.stay
+        if stay is None:
+            return None
+        hours = max(stay.departure_s - max(now_s, stay.arrival_s), 0) / 3600
+        missed_kwh = self._need_kwh - self._rate_kw * hours
+        return Shortfall(round(missed_kwh, 3), "kWh") if missed_kwh > _MISSED_KWH else None
+
+    def remember(self, plan: SlotPlan, now_s: float) -> None:
+        planned_kwh = float(plan.wanted_kw[0]) * self._slots.home.slot_h
+        self._stored.estimate = Estimate(
+            knots=[
+                (max(plan.start_s, now_s), self._need_kwh),
+                (plan.end_s, max(self._need_kwh - planned_kwh, 0)),
+            ]
+        )
+
+    def state(self) -> dict[str, float]:
+        return {"energy_kwh": self._need_kwh if self._stored.stay else 0}
+
+    def _stay(self, begun_by_s: float) -> Stay | None:
+        stored, configured = self._stored, self._configured
+        known = stored.stay is not None and stored.stay.arrival_s == configured.arrival_s
+        if stored.plugged is None and not known and configured.arrival_s < begun_by_s:
+            self._begin(configured.model_copy())
+        return stored.stay
+
+    def _leaves_s(self, departure_s: float) -> float:
+        """In a replay, every car must have its energy when the horizon ends."""
+        return min(departure_s, self._slots.start_of(self._slots.count))
+
+    def _spare_kwh(self, plan: SlotPlan, leaves_s: float) -> float:
+        if plan.revision == self.revision:
+            return plan.later_at_no_better_price_kwh
+        slots_left = (leaves_s - plan.start_s) / self._slots.slot_s
+        plugged = (slots_left - np.arange(len(plan.price))).clip(0, 1)
+        cheaper_h = float(plugged @ plan.cheaper) * self._slots.home.slot_h
+        came_with_kwh = self._need_kwh + self._drawn_kwh  # The ladder takes off what was drawn.
+        return max(came_with_kwh - self._rate_kw * cheaper_h, 0)
+
+    def _plug(self, plugged: bool, now_s: float) -> None:
+        if plugged == self._stored.plugged:
+            return
+        self._stored.plugged = plugged
+        self._stored.stay = None
+        self.revision += 1
+        if plugged:
+            self._begin(Stay(arrival_s=now_s, departure_s=self._usual_departure_s(now_s)))
+            for key, (value, said_s) in self._said.items():
+                if said_s >= now_s - _FRESH_S:
+                    self._apply(key, value, now_s)
+        self._said.clear()
+
+    def _begin(self, stay: Stay) -> None:
+        self._stored.stay = stay
+        self._need_kwh = self._car.energy_kwh
+        self._rate_kw = self._car.power_max_kw
+        self._drawn_kwh = 0
+        self._drawn_by.clear()
+        self.revision += 1
+
+    def _apply(self, key: str, value: float, measured_s: float) -> None:
+        stay = self._stored.stay
+        if stay is None:
+            return
+        if key == "energy_kwh":
+            self._need_kwh = max(value - self._drawn_since_kwh(measured_s), 0)
+        elif stay.arrival_s < value < measured_s + _LONGEST_STAY_S:  # Or it is of an earlier stay.
+            stay.departure_s = value
+
+    def _drawn_since_kwh(self, time_s: float) -> float:
+        if not self._drawn_by or time_s >= self._now_s:
+            return 0
+        times_s, drawn_kwh = np.transpose([*self._drawn_by, (self._now_s, self._drawn_kwh)])
+        return self._drawn_kwh - float(np.interp(time_s, times_s, drawn_kwh))
+
+    def _usual_departure_s(self, now_s: float) -> float:
+        """The next time that the local clock shows the time of the config's departure."""
+        zone = self._slots.home.zone
+        usual = datetime.fromtimestamp(self._configured.departure_s, zone).time()
+        today = datetime.combine(datetime.fromtimestamp(now_s, zone).date(), usual, zone)
+        return (today if today.timestamp() > now_s else today + timedelta(days=1)).timestamp()

@@ -1,0 +1,121 @@
+"""Joins a load's bidder and the root's regulator to the waves, and starts a wave when one is due."""
+
+import math
+from collections.abc import Sequence
+
+from peakmesh_agent.control.regulation.bidder import Bidder
+from peakmesh_agent.control.regulation.curves import add_bids, divide_grant
+from peakmesh_agent.control.regulation.regulator import Regulator
+from peakmesh_agent.control.regulation.timing import Timing
+from peakmesh_agent.control.replanning import RecedingHorizonController
+from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_protocol.wave_messages import Bid, BranchBid, Curve, Draw, Grant
+from peakmesh_protocol.waves import Waves
+
+_BRANCH = ""  # Every load counts in full against the site's limit and its bill.
+
+
+class FastLoop:
+    """The `WaveWork` of one agent.
+
+    The meter's agent starts a wave on each reading, at the start of each slot, and at least once a
+    period. The least name does so too while it hears no meter, in case the fleet has none.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        bidder: Bidder | None,
+        regulator: Regulator,
+        replanner: RecedingHorizonController,
+        timing: Timing,
+        is_meter: bool,
+    ) -> None:
+        self.waves = Waves(name, self, answer_s=timing.answer_s, forget_s=3 * timing.period_s)
+        self.granted_s = -math.inf  # When the last grant came, or was made.
+        self.grants = 0
+        self._name = name
+        self._bidder = bidder
+        self._regulator = regulator
+        self._replanner = replanner
+        self._timing = timing
+        self._is_meter = is_meter
+        self._roster: Sequence[str] = ()
+        self._may_lead = False
+        self._started_s = -math.inf
+        self._due_s = -math.inf
+        self._own_bid = Bid(members=1, branches={})
+
+    @property
+    def roster(self) -> Sequence[str]:
+        return self._roster
+
+    @roster.setter
+    def roster(self, names: Sequence[str]) -> None:
+        self._roster = names
+        self._may_lead = self._is_meter or self._name <= min(names)
+
+    @property
+    def wake_s(self) -> float:
+        return min(self.waves.wake_s, self._next_wave_s)
+
+    def running(self, now_s: float) -> bool:
+        return self.grants > 0 and 0 <= now_s - self.granted_s <= self._timing.lapse_s
+
+    def hurry(self) -> None:
+        """Asks for a wave as soon as the last has ended."""
+        self._due_s = -math.inf
+
+    def poll(self, now_s: float) -> None:
+        if now_s < self._started_s:  # The clock was set back.
+            self._started_s = self._due_s = -math.inf
+        self.waves.poll(now_s)
+        if now_s >= self._next_wave_s:
+            self._started_s = now_s
+            self._due_s = min(now_s + self._timing.period_s, self._replanner.plan_at(now_s).end_s)
+            self.waves.start(now_s, metered=self._is_meter)
+
+    def bid(self, children: list[Bid], now_s: float) -> Bid:
+        plan = self._replanner.plan_at(now_s)
+        if self._bidder:
+            self._own_bid = Bid(members=1, branches={_BRANCH: self._bidder.bid(plan, now_s)})
+        elif not self._is_meter:
+            self._own_bid = Bid(members=1, branches={_BRANCH: _fixed_bid(plan)})
+        return add_bids([self._own_bid, *children])
+
+    def decide(self, total: Bid, now_s: float) -> Grant | None:
+        return self._regulator.decide(total, self._replanner.plan_at(now_s), self._roster, now_s)
+
+    def accept(
+        self, grant: Grant, children: list[Bid], polled_s: float, now_s: float
+    ) -> list[Grant]:
+        own, *others = divide_grant(grant, [self._own_bid, *children])
+        self.granted_s = now_s
+        self.grants += 1
+        if self._bidder and _BRANCH in own.branches:
+            plan = self._replanner.plan_at(now_s)
+            self._bidder.accept(own.branches[_BRANCH], plan, polled_s, now_s)
+        return others
+
+    @property
+    def _next_wave_s(self) -> float:
+        if not self._may_lead:
+            return math.inf
+        pause_s = self._timing.wave_s if self.waves.collecting else self._timing.gap_s
+        rested_s = self._started_s + pause_s if self._started_s > -math.inf else -math.inf
+        return max(self._due_s, rested_s, self.waves.outranked_until_s(self._is_meter))
+
+
+def _fixed_bid(plan: SlotPlan) -> BranchBid:
+    """A load that cannot be controlled is taken to draw what its series says."""
+    power_kw = float(plan.wanted_kw[0])
+    most_kw = float(plan.wanted_kw.max())
+    draw = Draw(
+        likely_kw=power_kw,
+        least_kw=power_kw,
+        most_kw=power_kw,
+        committed_kw=power_kw,
+        planned_kw=power_kw,
+        fallback_kw=most_kw,
+    )
+    return BranchBid(now=Curve(floor_kw=power_kw), fallback=Curve(floor_kw=most_kw), draw=draw)

@@ -1,0 +1,82 @@
+"""What a load means to do from one slot on, which is what replanning hands to the fast loop."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peakmesh_agent.loads.base import Model, Shortfall
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_protocol.types import Vector
+
+Source = Literal["fleet", "last_plan", "local", "opted_out"]
+_SAME_PRICE = 1e-9
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """The average power for one slot. Times are the clock's Unix seconds."""
+
+    power_kw: float
+    start_s: float
+    end_s: float
+    source: Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlotPlan:
+    """Each array has a value for every slot of the window that begins with this slot."""
+
+    shared: SharedSettings
+    model: Model
+    wanted_kw: Vector  # As negotiated. The fast loop cuts it where a limit demands.
+    safe_kw: Vector  # Cut back beforehand, for an agent that no fast loop has ever reached.
+    setpoint: Setpoint | None  # None for a stand-in, while no plan has been made for this slot.
+    revision: int  # The estimator's, when the plan was made.
+    shortfall: Shortfall | None = None
+    total_kw: Vector | None = None  # The fleet's, if the plan was made with it.
+    members: int = 1
+
+    @cached_property
+    def start_s(self) -> float:
+        return self.shared.horizon.start_utc.timestamp()
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + 60 * self.shared.horizon.slot_minutes
+
+    @property
+    def price(self) -> Vector:
+        """Of energy, in the objective's units."""
+        return self.shared.objective.price
+
+    @cached_property
+    def cheaper(self) -> NDArray[np.bool_]:
+        """Which slots' energy costs less than this one's."""
+        cheaper: NDArray[np.bool_] = self.price < self.price[0] - _SAME_PRICE
+        return cheaper
+
+    @cached_property
+    def later_at_no_better_price_kwh(self) -> float:
+        """The planned energy that could as well be drawn now."""
+        later_kw = self.wanted_kw[1:].clip(0) @ ~self.cheaper[1:]
+        return float(later_kw) * self.shared.horizon.slot_h
+
+    @cached_property
+    def limits_kw(self) -> Vector:
+        objective = self.shared.objective
+        return objective.limit_kw if objective.limited else np.full(len(self.wanted_kw), np.inf)
+
+    @cached_property
+    def limit_kw(self) -> float:
+        return float(self.limits_kw[0])
+
+    @cached_property
+    def lowest_limit_kw(self) -> float:
+        return float(self.limits_kw.min())
+
+    @cached_property
+    def is_over_the_limit(self) -> bool:
+        return self.total_kw is not None and bool(self.total_kw[0] > self.limit_kw + 1e-3)

@@ -1,0 +1,84 @@
+"""state/live.json: what a live agent keeps through a restart.
+
+The attributes' names are the file's keys, so they do not change. A new one needs a default.
+"""
+
+from datetime import date
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from peakmesh_agent.config.versioned import VersionedState
+
+
+class _Finite(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class BilledPeak(_Finite):
+    """The highest weighted demand of the billing period so far."""
+
+    period: date = date.min
+    peak_kw: float = Field(0, ge=0, le=1e9)
+    metered: bool = False  # Once a meter has spoken, planned totals no longer count.
+
+    def at(self, period: date) -> float:
+        return self.peak_kw if period == self.period else 0
+
+    def add(self, period: date, demand_kw: float) -> None:
+        """An earlier period is ignored: a host that boots with a wrong date must not erase ours."""
+        if period > self.period:
+            self.period, self.peak_kw = period, 0
+        if period == self.period:
+            self.peak_kw = min(max(self.peak_kw, demand_kw), 1e9)
+
+
+class Estimate(_Finite):
+    """A state as (time, value), now and as expected later. A restart reads it off that line."""
+
+    knots: Annotated[list[tuple[float, float]], Field(min_length=1)]
+
+
+class Stay(_Finite):
+    arrival_s: float
+    departure_s: float
+
+
+class EstimatorState(_Finite):
+    estimate: Estimate | None = None
+    stay: Stay | None = None
+    plugged: bool | None = None  # None until a charger has said.
+    usual_kw: dict[str, float] = {}  # A meter's, by kind of day and local time.
+    errors_kw: list[float] = []  # Of its latest forecasts.
+
+
+class PowerSchedule(_Finite):
+    """The power that we mean to draw, from a slot's start."""
+
+    start_s: float
+    power_kw: list[float]
+
+
+class FallbackAgreement(_Finite):
+    """What the root knew when it last heard from the whole fleet."""
+
+    roster: str  # A digest of the names.
+    total_kw: dict[str, float]  # The sum of the fallbacks behind each limit.
+
+
+class RegulationState(_Finite):
+    fallback_kw: float | None = None  # This load's. None until one has been agreed.
+    # The rest are the root's. Peaks are of what no agent controls, by limit and then by day.
+    agreement: FallbackAgreement | None = None
+    rest_peaks_kw: dict[str, dict[date, float]] = {}
+
+
+class LiveState(VersionedState):
+    model_config = ConfigDict(frozen=False)
+
+    kind: str
+    billed: BilledPeak = Field(default_factory=BilledPeak)
+    belief: EstimatorState = Field(default_factory=EstimatorState)
+    agreed: PowerSchedule | None = None  # The last plan that was made with the fleet.
+    opted_out: bool = False
+    regulation: RegulationState = Field(default_factory=RegulationState)

@@ -1,0 +1,111 @@
+"""The fast loop's wire format. docs/protocol.md describes every field and changes with this file.
+
+These messages came with version 2 of the wire. A negotiation's messages are still those of
+version 1, so that agents of either version plan together.
+"""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import Field
+
+from peakmesh_protocol.messages import Count, Member
+from peakmesh_protocol.types import MAX_LOADS, Strict
+
+WAVE_VERSION = 2
+LEVELS = 128  # Of urgency. Level 0 is served first.
+LARGEST_KW = 1e12
+_MOST_BRANCHES = 4096
+
+Level = Annotated[int, Field(ge=0, lt=LEVELS)]
+Power = Annotated[float, Field(ge=-LARGEST_KW, le=LARGEST_KW)]
+Amount = Annotated[float, Field(ge=0, le=LARGEST_KW)]
+Smallest = Annotated[float, Field(ge=1e-6, le=LARGEST_KW)]
+Amounts = Annotated[tuple[tuple[Level, Amount], ...], Field(max_length=LEVELS)]
+# Loads that count alike against every limit are on one branch, and their bids are added up.
+Branch = Annotated[str, Field(max_length=80)]
+Cause = Literal["limit", "billed_peak"]
+
+
+class Curve(Strict):
+    """The power that some loads would take: `floor_kw` in any case, and more at each level.
+
+    Any part of a step can be served. A lump is a device's minimum power, which is served whole or
+    not at all, so each level has the sum of its lumps and the smallest of them.
+    """
+
+    floor_kw: Power = 0
+    steps: Amounts = ()
+    lumps: Annotated[tuple[tuple[Level, Amount, Smallest], ...], Field(max_length=LEVELS)] = ()
+
+
+class Draw(Strict):
+    """What some loads are drawing and have been promised. Every field adds up over loads."""
+
+    likely_kw: Power = 0
+    least_kw: Power = 0  # The range that a meter may have seen, as devices follow and report late.
+    most_kw: Power = 0
+    unmeasured_kw: Amount = 0  # The part of `least_kw` that is only assumed.
+    committed_kw: Power = 0  # The greater of what is drawn and what is offered.
+    pending_kw: Amount = 0  # Granted by the last wave, and not yet offered to the device.
+    planned_kw: Power = 0  # The plan's mean for this slot.
+    unplanned_kw: Amount = 0  # The even rate that cars need which came after the plan was made.
+    fallback_kw: Power = 0
+
+
+class BranchBid(Strict):
+    now: Curve
+    fallback: Curve  # What they would like to draw when no grant comes.
+    draw: Draw
+
+
+class Share(Strict):
+    """Steps under `level` are served, and its fraction of the next. Lumps are listed."""
+
+    level: Annotated[float, Field(ge=0, le=LEVELS)]
+    lumps: Amounts = ()
+
+
+class BranchGrant(Strict):
+    now: Share
+    fallback: Share | None = None  # None leaves the fallbacks as they are.
+    # The fraction of `pending_kw` that may be offered. None: every raise may be, at once.
+    ramp: Annotated[float, Field(ge=0, le=1)] | None = None
+    cause: Cause | None = None  # What kept these loads from having all that they asked for.
+
+
+class Poll(Strict):
+    """Asks for bids. It floods the graph, and the first to reach an agent names its parent."""
+
+    kind: Literal["poll"] = "poll"
+    root: Member
+    metered: bool  # Whether the root is the site's meter.
+    parent: Member | None
+
+
+class Bid(Strict):
+    """The sum over the sender and everyone below it in this wave's tree."""
+
+    kind: Literal["bid"] = "bid"
+    members: Annotated[int, Field(ge=1, le=MAX_LOADS)]
+    branches: Annotated[dict[Branch, BranchBid], Field(max_length=_MOST_BRANCHES)]
+
+
+class Grant(Strict):
+    """The answer to a bid."""
+
+    kind: Literal["grant"] = "grant"
+    branches: Annotated[dict[Branch, BranchGrant], Field(max_length=_MOST_BRANCHES)]
+
+
+WaveBody: TypeAlias = Poll | Bid | Grant
+
+
+class WaveMessage(Strict):
+    v: int = WAVE_VERSION
+    wave: Count
+    body: Annotated[WaveBody, Field(discriminator="kind")]
+
+
+def is_wave_frame(frame: bytes) -> bool:
+    """Whether a frame begins as a `WaveMessage` does. This is far cheaper than decoding it."""
+    return frame.startswith(b"\x83\xa1v\x02\xa4wave")

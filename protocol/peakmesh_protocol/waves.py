@@ -1,0 +1,153 @@
+"""One agent's side of the fast loop's waves, with no I/O."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from peakmesh_protocol.wave_messages import Bid, Grant, Poll, WaveBody, WaveMessage
+
+
+class WaveWork(Protocol):
+    """What the waves are for."""
+
+    def bid(self, children: list[Bid], now_s: float) -> Bid:
+        """Our own bid plus our children's."""
+
+    def decide(self, total: Bid, now_s: float) -> Grant | None:
+        """At the root only."""
+
+    def accept(
+        self, grant: Grant, children: list[Bid], polled_s: float, now_s: float
+    ) -> list[Grant]:
+        """Take our own part of a grant, and return each child's."""
+
+
+@dataclass
+class _Wave:
+    number: int
+    poll: Poll  # As we passed it on.
+    polled_s: float
+    unanswered: set[str]  # Neighbours that have not yet said whether they are our children.
+    children: set[str] = field(default_factory=set)
+    bids: dict[str, Bid] = field(default_factory=dict)
+    has_bid: bool = False
+    has_grant: bool = False
+
+
+class Waves:
+    """An echo algorithm: a poll floods out from the root, bids add up towards it, grants come back.
+
+    Each wave builds a tree of its own, so nothing has to be repaired after a fault. An agent passes
+    the first poll that it gets to all its neighbours, naming the sender as its parent. It then
+    knows its children from their polls, and bids once they all have. A neighbour that does not
+    answer within `answer_s` is left out, and is not waited for again until it has spoken.
+
+    The root calls `start`. Everyone calls `receive` for each message and `poll` at `wake_s`, and
+    then sends what is in `outbox`. Nothing is sent twice: the next wave makes up for a loss.
+    """
+
+    def __init__(self, name: str, work: WaveWork, *, answer_s: float, forget_s: float) -> None:
+        self.neighbours: list[str] = []
+        self.outbox: list[tuple[str, WaveMessage]] = []
+        self._name = name
+        self._work = work
+        self._answer_s = answer_s
+        self._forget_s = forget_s  # After this long without a wave, any root is believed.
+        self._silent: set[str] = set()
+        self._wave: _Wave | None = None
+
+    @property
+    def wake_s(self) -> float:
+        wave = self._wave
+        return wave.polled_s + self._answer_s if wave and wave.unanswered else math.inf
+
+    @property
+    def collecting(self) -> bool:
+        """Whether bids for the latest wave are still awaited."""
+        return self._wave is not None and not self._wave.has_bid
+
+    def outranked_until_s(self, metered: bool) -> float:
+        """Until when another root, which goes before us, counts as alive."""
+        wave = self._wave
+        if wave and _rank(wave.poll) < (not metered, self._name):
+            return wave.polled_s + self._forget_s
+        return -math.inf
+
+    def start(self, now_s: float, *, metered: bool) -> None:
+        # Numbered by the clock, so that the numbers go on rising when the root restarts.
+        number = max(int(1000 * now_s), self._wave.number + 1 if self._wave else 0)
+        self._join(min(number, 2**53), Poll(root=self._name, metered=metered, parent=None), now_s)
+        self.poll(now_s)
+
+    def receive(self, sender: str, message: WaveMessage, now_s: float) -> None:
+        self._silent.discard(sender)
+        body = message.body
+        if isinstance(body, Poll) and self._is_news(message.wave, body, now_s):
+            self._join(message.wave, body.model_copy(update={"parent": sender}), now_s)
+        wave = self._wave
+        if wave is None or message.wave != wave.number:
+            return
+        if isinstance(body, Grant):
+            if sender == wave.poll.parent and wave.has_bid:
+                self._pass_down(wave, body, now_s)
+        elif not wave.has_bid:
+            self._note_answer(wave, sender, body)
+            self.poll(now_s)
+
+    def poll(self, now_s: float) -> None:
+        wave = self._wave
+        if wave is None or wave.has_bid:
+            return
+        if now_s >= self.wake_s:
+            self._silent |= wave.unanswered
+            wave.unanswered.clear()
+        if wave.unanswered or wave.children - wave.bids.keys():
+            return
+        wave.has_bid = True
+        wave.bids = dict(sorted(wave.bids.items()))  # Sums must not depend on the order of arrival.
+        total = self._work.bid(list(wave.bids.values()), now_s)
+        if wave.poll.parent is not None:
+            self._send([wave.poll.parent], wave, total)
+            return
+        grant = self._work.decide(total, now_s)
+        if grant is not None:
+            self._pass_down(wave, grant, now_s)
+
+    def _is_news(self, number: int, poll: Poll, now_s: float) -> bool:
+        wave = self._wave
+        if poll.root == self._name:
+            return False
+        if wave is None or not 0 <= now_s - wave.polled_s < self._forget_s:
+            return True
+        if poll.root == wave.poll.root:
+            return number > wave.number
+        return _rank(poll) < _rank(wave.poll)
+
+    def _join(self, number: int, poll: Poll, now_s: float) -> None:
+        self._wave = _Wave(number, poll, now_s, unanswered={*self.neighbours} - self._silent)
+        self._send(self.neighbours, self._wave, poll)
+
+    def _note_answer(self, wave: _Wave, sender: str, body: Poll | Bid) -> None:
+        wave.unanswered.discard(sender)
+        if isinstance(body, Bid):
+            wave.bids[sender] = body
+        elif body.parent == self._name and body.root == wave.poll.root:
+            wave.children.add(sender)
+
+    def _pass_down(self, wave: _Wave, grant: Grant, now_s: float) -> None:
+        if wave.has_grant:
+            return
+        wave.has_grant = True
+        grants = self._work.accept(grant, list(wave.bids.values()), wave.polled_s, now_s)
+        for child, part in zip(wave.bids, grants, strict=True):
+            self._send([child], wave, part)
+
+    def _send(self, receivers: Iterable[str], wave: _Wave, body: WaveBody) -> None:
+        message = WaveMessage(wave=wave.number, body=body)
+        self.outbox += [(receiver, message) for receiver in receivers]
+
+
+def _rank(poll: Poll) -> tuple[bool, str]:
+    """The lesser goes first: the meter, or else the least name."""
+    return not poll.metered, poll.root
