@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.control.billing import DemandMeter
 from peakmesh_agent.control.estimators.base import Signal
 from peakmesh_agent.control.estimators.kinds import estimator_for
 from peakmesh_agent.control.estimators.meter import MeterEstimator
+from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder, Command
 from peakmesh_agent.control.regulation.fallback import fallback_request
 from peakmesh_agent.control.regulation.fast_loop import FastLoop

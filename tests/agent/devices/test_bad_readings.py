@@ -5,6 +5,7 @@ import time
 from collections import Counter
 
 from peakmesh_agent.devices.mqtt.link import serve_device
+
 from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.config import read_config
 from peakmesh_agent.runtime.live import LiveAgent

@@ -1,11 +1,11 @@
 import json
 
 import pytest
+from peakmesh_agent.devices.commands import Commander
+from peakmesh_agent.devices.switching import Cycler
 
 from peakmesh_agent.config.device import CommandFormat
 from peakmesh_agent.control.controller import Setpoint
-from peakmesh_agent.devices.commands import Commander
-from peakmesh_agent.devices.switching import Cycler
 
 RELAY = {"payload": "ON", "payload_off": "OFF", "payload_release": "AUTO"}
 

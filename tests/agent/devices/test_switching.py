@@ -2,9 +2,9 @@ from itertools import groupby
 
 import numpy as np
 import pytest
+from peakmesh_agent.devices.switching import Cycler, phase_of
 
 from peakmesh_agent.control.controller import Setpoint
-from peakmesh_agent.devices.switching import Cycler, phase_of
 
 SLOT_S, STEP_S = 900, 5
 
