@@ -49,6 +49,9 @@ class Supply(Strict):
     phases: Annotated[list[int], BeforeValidator(_check_phases)] = Field(
         list(PHASES), description="Its power splits evenly over these"
     )
+    fallback_kw: float | None = Field(
+        None, ge=0, description="Live, what it draws when no command comes; by default a share"
+    )
 
 
 @dataclass(frozen=True)

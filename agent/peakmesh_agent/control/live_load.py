@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from peakmesh_agent.config.device import Device
+from peakmesh_agent.config.wiring import Supply
 from peakmesh_agent.loads.base import Load, Model
 
 
@@ -11,5 +12,5 @@ class LiveLoad:
     load: Load
     model: Model  # On the config's horizon.
     device: Device
-    fallback_kw: float | None = None  # If the operator has chosen it.
+    supply: Supply
     place: str = ""  # Where it is configured, for errors.

@@ -44,9 +44,7 @@ class LiveAgent:
         self.state_file = StateFile(path, LiveState, runtime.log)
         self.clock = Clock(settings, config.shared.horizon)
         self.controller = LoadController(
-            LiveLoad(
-                config.load, config.model, config.device, config.fallback_kw, str(config.path)
-            ),
+            LiveLoad(config.load, config.model, config.device, config.supply, str(config.path)),
             replace(config.shared, solver=solver.model_copy(update=hurried)),
             settings,
             self.state_file.load(),

@@ -1,5 +1,7 @@
 """Checks of what live control needs, made before any agent is on its host."""
 
+from dataclasses import replace
+
 from peakmesh.fleet.definition import Fleet, Member
 from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
@@ -40,10 +42,15 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
             check_signals(device, signals, Topics(name, fleet.mqtt, device), f"{here}: device")
 
 
-def controller_of(fleet: Fleet, live: Live, name: str, place: str = "") -> LoadController:
-    """As the load's agent would make it, at the start of the horizon."""
+def live_load(fleet: Fleet, name: str) -> LiveLoad:
     member = fleet.members[name]
     device = member.placement.device or Device()
-    own = LiveLoad(member.load, member.model, device, member.placement.fallback_kw, place)
+    place = f"{fleet.title}: load {name!r}"
+    return LiveLoad(member.load, member.model, device, member.placement, place)
+
+
+def controller_of(fleet: Fleet, live: Live, name: str, place: str = "") -> LoadController:
+    """As the load's agent would make it, at the start of the horizon."""
+    own = replace(live_load(fleet, name), place=place)
     start_s = fleet.shared.horizon.start_utc.timestamp()
     return LoadController(own, fleet.shared, live, None, start_s)

@@ -9,13 +9,13 @@ import numpy as np
 
 from peakmesh.fleet.car_park import Visit, park
 from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.live_checks import live_load
 from peakmesh.results.record import with_loads
 from peakmesh.simulation.live_simulator import LiveSimulator
 from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
-from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.curves import NOISE_KW
 from peakmesh_agent.loads.base import Model, Schedule
 from peakmesh_agent.loads.storage import Storage
@@ -56,7 +56,7 @@ class _Site:
         self._lead_s = live.speed * live.lead(horizon, f"{fleet.title}: [live]")
         self._fleet = LiveSimulator(fleet.topology.connect(agents), self._start_s)
         for name in agents:
-            own = LiveLoad(members[name].load, members[name].model, Device())
+            own = replace(live_load(fleet, name), device=Device())
             controller = LoadController(own, shared, live, None, self._start_s, replaying=True)
             self._fleet.start(name, controller)
         controllers = self._fleet.controllers

@@ -1,4 +1,4 @@
-"""The arithmetic of bids: adding them up on the way to the root, and dividing grants coming back."""
+"""The arithmetic of bids: adding them up towards the root, and dividing the grants that return."""
 
 import math
 from collections import defaultdict

@@ -32,7 +32,7 @@ class FallbackRequest:
         return curve_of(0, [], (_NEW_LUMP, self.min_kw))
 
     def usable_kw(self, share_kw: float) -> float:
-        """As much of a share as the device can be set to. Rounding keeps it from being rewritten."""
+        """As much of a share as the device can be set to, rounded so that it seldom changes."""
         if self.fixed_kw is not None:
             return self.fixed_kw
         if share_kw < self.min_kw - 1e-6:
@@ -44,7 +44,7 @@ class FallbackRequest:
 def fallback_request(own: LiveLoad, rated_kw: float, cycler: Cycler | None) -> FallbackRequest:
     """Raises InputError if the operator has chosen a power that the device cannot run at."""
     min_kw = cycler.min_kw if cycler else 0
-    fixed_kw = own.fallback_kw
+    fixed_kw = own.supply.fallback_kw
     if fixed_kw and not min_kw <= fixed_kw <= rated_kw:
         powers = f"{rated_kw:g}" if min_kw == rated_kw else f"from {min_kw:g} to {rated_kw:g}"
         raise InputError(

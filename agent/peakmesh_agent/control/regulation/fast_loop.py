@@ -1,4 +1,4 @@
-"""Joins a load's bidder and the root's regulator to the waves, and starts a wave when one is due."""
+"""Joins a load's bidder and the root's regulator to the waves, and starts each wave."""
 
 import math
 from collections.abc import Sequence

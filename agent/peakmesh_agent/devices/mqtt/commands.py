@@ -42,7 +42,7 @@ class CommandWriter:
         self._sent_s = -math.inf
 
     def parting(self, command: Command | None) -> str | None:
-        """What the device must get if the agent stops now. None if the command expires by itself."""
+        """What the device must get if the agent stops now; None if the command expires."""
         if command is None or command.power_kw is None or self._form.expires:
             return None
         if command.fallback_kw is None:
