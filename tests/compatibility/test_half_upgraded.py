@@ -94,5 +94,8 @@ def test_a_half_upgraded_live_fleet_takes_its_setpoints_from_one_plan(site, root
         process.terminate()
     site.assert_each_ran_its_version()
     assert max(agreed_totals_kw()) <= LIMIT_KW + 0.002  # The logs round to watts.
-    for name in versions:
-        assert "refused" not in site.log(name)
+    for name, version in versions.items():
+        refusals = re.findall(r"refused a message from \S+: (.*)", site.log(name))
+        # A released agent has no fast loop, and answers its polls by asking for an upgrade.
+        asks = {"it speaks protocol 2 and we speak 1: upgrade the older one"}
+        assert set(refusals) <= (asks if version == "released" else set())

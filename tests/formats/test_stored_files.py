@@ -11,7 +11,7 @@ import pytest
 
 import peakmesh
 from peakmesh.ui.live_page.config import read_observer
-from peakmesh_agent.control.controller import LiveState
+from peakmesh_agent.control.state import LiveState
 from peakmesh_agent.runtime.bootstrap import Cache
 from peakmesh_agent.runtime.config import read_config
 from peakmesh_agent.runtime.once import PreparedPlan

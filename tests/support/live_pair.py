@@ -49,7 +49,7 @@ async def soak(folder):
             descriptors = len(list(Path("/proc/self/fd").iterdir()))
             samples.append((len(gc.get_objects()), pages, descriptors, len(stored), sum(stored)))
     assert [runtime.plans for runtime in runtimes] == [1000, 1000]
-    assert agents[0].controller.setpoint(slot * 3600).source == "fleet"
+    assert agents[0].controller.replanner.setpoint(slot * 3600).source == "fleet"
     close(runtimes)
     return samples
 

@@ -1,11 +1,11 @@
-"""The link in this process, so that the test sees what reaches the pilot."""
+"""The link in this process, so that the test sees what reaches the controller."""
 
 import asyncio
 import time
 from collections import Counter
+from datetime import UTC
 
-from peakmesh_agent.devices.mqtt.link import serve_device
-
+from peakmesh_agent.devices.mqtt.driver import MqttDriver
 from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.config import read_config
 from peakmesh_agent.runtime.live import LiveAgent
@@ -33,21 +33,22 @@ def test_each_bad_reading_is_counted_and_changes_nothing(bench, mosquitto):
 
     def story(live):
         before, expected = live.controller.state.model_dump(), Counter(retained=1)
-        bench.wait_for(lambda: live.ignored == expected, lambda: live.ignored)
+        bench.wait_for(lambda: live.link.ignored == expected, lambda: live.link.ignored)
         for reason, payload in bad:
             ear.say(STATE, payload)
             expected[reason] += 1
-            bench.wait_for(lambda: live.ignored == expected, lambda: live.ignored)
+            bench.wait_for(lambda: live.link.ignored == expected, lambda: live.link.ignored)
             assert live.controller.estimator.state() == {}
         assert live.controller.state.model_dump() == before
         ear.say(STATE, {"power_kw": 12.5, "time": time.time()})
         bench.wait_for(lambda: live.controller.estimator.state() == {"power_kw": 12.5})
-        assert live.ignored == expected
+        assert live.link.ignored == expected
 
     async def main():
         runtime = AgentRuntime(config := read_config(path))
         live = LiveAgent(runtime, config.live)
-        link = asyncio.create_task(serve_device(runtime, live))
+        driver = MqttDriver(live.link, config.mqtt, config.device, UTC, path)
+        link = asyncio.create_task(driver.run())
         try:
             await asyncio.to_thread(story, live)
         finally:

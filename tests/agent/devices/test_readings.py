@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from peakmesh_agent.config.device import Device, Mqtt
+from peakmesh_agent.control.estimators.base import Signal
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.readings import Ignored, Reader, Value
 
@@ -15,6 +16,7 @@ CAR = ["energy_kwh", "departure", "plugged"]
 
 def reader(signals, **keys):
     device = Device.model_validate(keys)
+    signals = dict.fromkeys(signals, Signal(low=0, high=1))
     inner = Reader(signals, device, Topics("load", Mqtt(), device), ZoneInfo("Europe/Berlin"))
 
     def read(payload, topic=STATE, **options):
@@ -69,7 +71,7 @@ def test_nonsense_has_a_reason(payload, reason):
 def test_a_retained_reading_counts_once_and_only_if_it_is_known_to_be_fresh():
     read, fresh = reader(["power_kw"]), {"power_kw": 1, "time": NOW_S - 60}
     assert read(b"1", retained=True) == [Ignored("power_kw", "retained")]
-    assert read(fresh, retained=True) == [Value("power_kw", 1)]
+    assert read(fresh, retained=True) == [Value("power_kw", 1, NOW_S - 60)]
     assert read(fresh, retained=True) == [Ignored("power_kw", "retained")]
 
 

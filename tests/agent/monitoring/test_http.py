@@ -59,7 +59,9 @@ def test_a_live_agent_is_healthy_without_its_neighbour_but_not_without_its_disk(
 def test_having_no_setpoint_is_a_problem_only_once_the_start_is_over():
     live = SimpleNamespace(
         state_file=SimpleNamespace(failing=False),
-        controller=SimpleNamespace(slot_s=900, setpoint=lambda _: None),
+        controller=SimpleNamespace(
+            slots=SimpleNamespace(slot_s=900), replanner=SimpleNamespace(setpoint=lambda _: None)
+        ),
         clock=SimpleNamespace(speed=1, now=lambda: 0),
     )
     assert problems(live, uptime_s=1000) == []

@@ -44,6 +44,7 @@ class FastLoop:
         self._may_lead = False
         self._started_s = -math.inf
         self._due_s = -math.inf
+        self._following_up = False
         self._own_bid = Bid(members=1, branches={})
 
     @property
@@ -84,7 +85,12 @@ class FastLoop:
         return add_bids([self._own_bid, *children])
 
     def decide(self, total: Bid, now_s: float) -> Grant | None:
-        return self._regulator.decide(total, self._replanner.plan_at(now_s), self._roster, now_s)
+        grant = self._regulator.decide(total, self._replanner.plan_at(now_s), self._roster, now_s)
+        # At most every other wave is an extra one.
+        self._following_up = self._regulator.raises_wait and not self._following_up
+        if self._following_up:
+            self.hurry()
+        return grant
 
     def accept(
         self, grant: Grant, children: list[Bid], polled_s: float, now_s: float

@@ -88,6 +88,7 @@ def lump_level(
         return None
     grade = max(ladder.grade - running, 0)  # Among equals, the one that runs goes on.
     worth_a_run = can.least_kwh * 3600 >= cycler.min_kw * cycler.min_run_s / 2
+    worth_a_run |= can.least_kwh >= can.most_kwh  # A car ends the run itself, once it is full.
     urgent = ladder.must_kw >= _ABOUT_TO_MISS * cycler.min_kw
     if urgent and (running or worth_a_run):
         return levels.MUST + grade

@@ -40,6 +40,7 @@ class MeterWatch:
         self._assessed_s = -math.inf  # When the last reading that was assessed was taken.
         self._over_since_s = math.inf
         self._suspect_since_s = math.inf
+        self._suspect_at_kw = 0.0  # The members' power at that time.
         self._flickers = False
         self._recent_rests: deque[tuple[float, float]] = deque(maxlen=64)
 
@@ -101,9 +102,13 @@ class MeterWatch:
         if self._flickers:
             self.frozen = self.read_s - self._changed_s > timing.meter_timeout_s
             return
-        self._suspect_since_s = min(self._suspect_since_s, self.read_s)
+        if self._suspect_since_s > self.read_s:
+            self._suspect_since_s = self.read_s
+            self._suspect_at_kw = draw.committed_kw
         suspect_s = self.read_s - self._suspect_since_s
-        self.probing = suspect_s >= _PROBE_AFTER * timing.response_s
+        # A change that is already on its way to the devices serves as the probe.
+        changing = abs(draw.committed_kw - self._suspect_at_kw) >= PROBE_KW / 2
+        self.probing |= suspect_s >= _PROBE_AFTER * timing.response_s and not changing
         self.frozen = suspect_s >= _FROZEN_AFTER * timing.response_s
 
     def _sustain(self, rest_kw: float, now_s: float) -> None:

@@ -17,6 +17,7 @@ from peakmesh_protocol.wave_messages import Bid, BranchGrant, Draw, Grant
 
 SITE = "site"
 _LUMP_RUN_S = 300  # For about this long, a device that is switched on draws its whole power.
+_WORTH_A_WAVE_KW = 0.3
 _HALF_TRUST_H = 4  # A planned rise that lasts this long is doubted by half the forecast's error.
 
 
@@ -40,6 +41,7 @@ class Regulator:
     ) -> None:
         self.site = LimitGuard(SITE, stored, timing, metered=meter is not None)
         self.ceiling_kw = math.inf  # For the whole site, in the last wave.
+        self.raises_wait = False  # Whether another wave would pass on power that is free now.
         self._meter = meter
         self._demand = demand
         self._stored = stored
@@ -79,16 +81,18 @@ class Regulator:
 
         ramp, fallbacks = None, None
         if plan.limit_kw < math.inf:
-            raises_kw = sum(served_kw(c, served.share(b)) - c.floor_kw for b, c in curves.items())
+            total_kw = sum(served_kw(curve, served.share(b)) for b, curve in curves.items())
+            raises_kw = total_kw - sum(curve.floor_kw for curve in curves.values())
             ramp = _ramp(ceilings[0].room_kw - draw.committed_kw, draw.pending_kw, raises_kw)
+            unoffered_kw = total_kw - draw.committed_kw - draw.pending_kw
+            self.raises_wait = ramp is not None and unoffered_kw > _WORTH_A_WAVE_KW
             if whole or agreement is None:
                 pool_kw = site.fallback_pool_kw(plan.lowest_limit_kw)
                 pool = Ceiling(cause="limit", weights=everyone, room_kw=pool_kw)
                 fallbacks = Allocation({b: p.fallback for b, p in total.branches.items()}, [pool])
         if whole:
-            total_kw = {SITE: round(draw.fallback_kw, 6)}
             self._stored.agreement = FallbackAgreement(
-                roster=self._digest(roster), total_kw=total_kw
+                roster=self._digest(roster), total_kw={SITE: round(draw.fallback_kw, 6)}
             )
         return Grant(
             branches={

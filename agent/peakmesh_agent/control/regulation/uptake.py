@@ -100,7 +100,8 @@ class Uptake:
         """The least and the most that a meter may have seen it draw a moment ago."""
         since_s = now_s - self._response_s
         values = self._measured.since(since_s) if self.measured_kw(now_s) is not None else []
-        if self.takes_kw is None or not values:
+        follows = self.takes_kw is None and not self.excess_kw
+        if follows or not values:
             values += self._offers.since(since_s)
         return min(values, default=0), max(values, default=0)
 

@@ -2,11 +2,19 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from peakmesh_agent.devices.switching import Cycler, phase_of
 
-from peakmesh_agent.control.controller import Setpoint
+from peakmesh_agent.control.regulation.switching import Cycler, phase_of
+from peakmesh_agent.control.slot_plan import Setpoint
 
 SLOT_S, STEP_S = 900, 5
+
+
+def step(cycler, setpoint, now_s, phase):
+    """As the bidder does where nothing holds the device back."""
+    its_turn = cycler.wants_to_run(setpoint, now_s, phase)
+    runs = cycler.power_kw > 0 if cycler.held(now_s) else its_turn
+    cycler.run_at(runs * min(max(setpoint.power_kw, cycler.min_kw), cycler.max_kw), now_s)
+    return cycler.power_kw
 
 
 def run(setpoints_kw, phase=0.0, min_kw=3, max_kw=3, min_run_s=300, min_rest_s=180):
@@ -16,7 +24,7 @@ def run(setpoints_kw, phase=0.0, min_kw=3, max_kw=3, min_run_s=300, min_rest_s=1
     for slot, power_kw in enumerate(setpoints_kw):
         setpoint = Setpoint(power_kw, slot * SLOT_S, (slot + 1) * SLOT_S, "fleet")
         times_s = range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S)
-        rows.append([cycler.step(setpoint, now_s, phase) for now_s in times_s])
+        rows.append([step(cycler, setpoint, now_s, phase) for now_s in times_s])
     return np.array(rows)
 
 
@@ -68,6 +76,6 @@ def test_a_fleet_takes_turns():
 
 def test_a_clock_that_is_set_back_does_not_freeze_the_relay():
     cycler = Cycler(min_kw=3, max_kw=3, min_run_s=300, min_rest_s=300)
-    assert cycler.step(Setpoint(3, 9000, 9900, "fleet"), 9000, 0) == 3
+    assert step(cycler, Setpoint(3, 9000, 9900, "fleet"), 9000, 0) == 3
     earlier = Setpoint(0, 0, 900, "fleet")
-    assert [cycler.step(earlier, now_s, 0) for now_s in (0, 299, 300)] == [3, 3, 0]
+    assert [step(cycler, earlier, now_s, 0) for now_s in (0, 299, 300)] == [3, 3, 0]
