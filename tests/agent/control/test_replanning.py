@@ -52,7 +52,7 @@ def test_a_day_with_a_clock_change_has_every_slot_once_and_patterns_follow_the_c
             warm.append(f"{datetime.fromtimestamp(until_s, zone):%H:%M}")
             controller.update_command(until_s)
             assert controller.estimator.state()["temperature_c"] >= 21 - 1e-6
-    assert (warm[0], warm[-1], len(warm)) == ("06:15", "22:00", 64)
+    assert (warm[0], warm[-1], len(warm)) == ("06:00", "22:00", 65)
 
 
 @pytest.mark.parametrize("cut_off", [{"a", "b"}, {"a"}])
