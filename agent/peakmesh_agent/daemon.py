@@ -2,13 +2,17 @@
 
 import asyncio
 import signal
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from peakmesh_agent.devices.drivers import find_driver
 from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.config import Config
 from peakmesh_agent.runtime.once import plan_once
+
+if TYPE_CHECKING:
+    from peakmesh_agent.devices.link import DeviceLink
 
 
 async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
@@ -33,11 +37,9 @@ async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
             from peakmesh_agent.monitoring.feed import feed_observer
 
             start(feed_observer(runtime, live))
-        if live and config.mqtt:
-            from peakmesh_agent.devices.mqtt.driver import MqttDriver
-
-            zone = config.shared.horizon.zone
-            start(MqttDriver(live.link, config.mqtt, config.device, zone, config.path).run())
+        if live:
+            for run in _device_services(config, live.link):
+                start(run())
         if network.coordinator:
             from peakmesh_agent.runtime.bootstrap import Bootstrap
 
@@ -54,6 +56,26 @@ async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
             await plan_once(runtime)
         for service in services:
             service.cancel()
+
+
+def _device_services(
+    config: Config, link: "DeviceLink"
+) -> list[Callable[[], Coroutine[Any, Any, None]]]:
+    """The driver, and the owner's topics if there is a broker."""
+    from peakmesh_agent.devices.base import DriverContext
+
+    name, mqtt = config.device.driver, config.mqtt
+    if name == "mqtt" and not mqtt:
+        return []
+    place = f"{config.path}: [device]"
+    zone = config.shared.horizon.zone
+    context = DriverContext(config=config.path, place=place, zone=zone, mqtt=mqtt)
+    services = [find_driver(name, place)(link, config.device, context).run]
+    if mqtt and name != "mqtt":  # That driver serves them on its own connection.
+        from peakmesh_agent.devices.mqtt.owner import OwnerTopics
+
+        services.append(OwnerTopics(link, mqtt, config.path).run)
+    return services
 
 
 async def serve(configs: list[Config], at_exit: ExitStack, supervised: bool = False) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 from peakmesh import load_fleet
 from peakmesh.fleet.live_checks import live_load
 from peakmesh.simulation.live_simulator import LiveSimulator
-from peakmesh_agent.config.device import CommandFormat
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.state import LiveState
 from peakmesh_agent.devices.mqtt.commands import CommandWriter
+from peakmesh_agent.devices.mqtt.settings import CommandFormat
 from peakmesh_agent.devices.status import status_message
 from support.fleets import START
 

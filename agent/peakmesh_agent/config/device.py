@@ -1,14 +1,16 @@
-"""The tables that connect a live agent to its device: `[mqtt]` and `[device]`."""
+"""What connects a live agent to its device: `[mqtt]`, and the keys that every `[device]` has."""
 
 import re
-from string import Template
+from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from peakmesh_protocol.types import Strict
 
-PLACEHOLDERS = ("value", "fallback", "expires_in_s")
+# What a device does when commands stop coming: it draws the fallback that it was told, switches
+# off, goes back to its own control, or keeps to the last command.
+OnExpiry = Literal["fallback", "off", "own_control", "holds"]
 
 
 def _check_topic(topic: str) -> str:
@@ -28,29 +30,14 @@ def _check_host(host: str) -> str:
     return host
 
 
-def _check_template(text: str) -> str:
-    template = Template(text)
-    if not template.is_valid() or {*template.get_identifiers()} - {*PLACEHOLDERS}:
-        raise ValueError(
-            f"{text!r:.80} has an unknown $: use $value, $fallback, $expires_in_s, or $$ for $"
-        )
-    return text
-
-
-def _mentions(payload: str, placeholder: str) -> bool:
-    return placeholder in Template(payload).get_identifiers()
-
-
 Topic = Annotated[str, AfterValidator(_check_topic)]
-Payload = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_check_template)]
+Host = Annotated[str, AfterValidator(_check_host)]
 
 
 class Mqtt(Strict):
     """The broker. Paths are relative to the agent's config."""
 
-    host: Annotated[str, AfterValidator(_check_host)] = Field(
-        "localhost", description="The broker's name or IP address"
-    )
+    host: Host = Field("localhost", description="The broker's name or IP address")
     port: int = Field(1883, ge=1, le=65535, description="With TLS it is usually 8883")
     tls: bool = Field(False, description="Encrypt, and check the broker's certificate and name")
     ca_file: str | None = Field(None, description="Whom to trust, in place of the system's list")
@@ -73,83 +60,14 @@ class Mqtt(Strict):
         return self
 
 
-class SignalSource(Strict):
-    """Where one signal is found. Its value is the device's number × scale + offset."""
-
-    topic: Topic | None = Field(None, description="By default the device's state_topic")
-    path: str | list[str] | None = Field(
-        None, description='Into JSON, as "ENERGY.Power"; by default the signal, or a bare value'
-    )
-    scale: float = Field(1, description="0.001 for a device that reports W or Wh")
-    offset: float = Field(0, description="Added after scaling")
-    on: list[str] = Field(default_factory=list, description="The words or codes that mean 1")
-    off: list[str] = Field(default_factory=list, description="The words or codes that mean 0")
-    trust_retained: bool = Field(
-        False, description="Accept a retained value with no time, if it is sent only on change"
-    )
-
-    @model_validator(mode="after")
-    def _can_vary(self) -> Self:
-        if not self.scale:
-            raise ValueError("scale is 0: give what one of the device's units is in ours")
-        if bool(self.on) != bool(self.off):
-            raise ValueError('give both on and off, as in on = ["B", "C"] and off = ["A"]')
-        return self
-
-
-class CommandFormat(Strict):
-    """How a setpoint is sent. Without `payload` it is peakmesh's own JSON."""
-
-    topic: Topic | None = Field(None, description="By default <prefix>/<name>/set")
-    payload: Payload | None = Field(
-        None, description="Any text, with $value, $fallback and $expires_in_s filled in"
-    )
-    payload_off: Payload | None = Field(None, description="In place of payload, for no power")
-    payload_release: str | None = Field(
-        None,
-        max_length=2000,
-        description='Hands the device back to its own control; "" to send nothing',
-    )
-    scale: float = Field(
-        1, ge=-1e9, le=1e9, description="$value per kW: 1000 for W, 4.348 for A at 230 V"
-    )
-    decimals: int = Field(3, ge=0, le=6, description="Of $value")
-
-    @property
-    def expires(self) -> bool:
-        """Whether even a command for no power ends by itself."""
-        return self.payload is None or _mentions(self.payload_off or self.payload, "expires_in_s")
-
-    @model_validator(mode="after")
-    def _is_whole(self) -> Self:
-        if self.payload is None:
-            needless = sorted(self.model_fields_set - {"topic", "payload"})
-            if needless:
-                raise ValueError(f'{needless[0]} needs a payload: add one, such as "$value"')
-        elif self.payload_release is None:
-            raise ValueError(
-                "payload_release is missing: give what the device should get when the agent lets "
-                'go of it, such as "ON" for a heater with its own thermostat, or "" for nothing'
-            )
-        elif not self.payload_off and not _mentions(self.payload, "value"):
-            raise ValueError('payload has no $value: add it, or add a payload_off such as "OFF"')
-        return self
-
-
 class Device(Strict):
-    """One load's topics, and how its power can be switched."""
+    """How a load's power can be switched. Each driver adds its own keys in a subclass.
 
-    state_topic: Topic | None = Field(None, description="By default <prefix>/<name>/state")
-    read: dict[str, SignalSource] = Field(
-        default_factory=dict, description="By signal, where the defaults do not fit"
-    )
-    time_path: str | list[str] = Field(
-        "time", description="Where JSON says when it was measured: Unix seconds or ISO 8601"
-    )
+    A key that ends in `_file` names a secret, which `provision` copies to the load's folder.
+    """
+
+    driver: str = Field("mqtt", description="The protocol that the device speaks")
     max_age_s: float = Field(900, gt=0, description="A reading that is older is stale")
-    command: CommandFormat = Field(
-        default_factory=CommandFormat, description="How a setpoint is sent"
-    )
     relay: bool = Field(False, description="It is either off or at the load's full power")
     min_power_kw: float = Field(0, ge=0, description="It is either off or at least at this power")
     min_run_s: float = Field(300, ge=0, le=86400, description="For a relay or a minimum power")
@@ -159,22 +77,19 @@ class Device(Strict):
     )
 
     @property
-    def on_expiry(self) -> Literal["fallback", "off", "own_control", "holds"]:
-        """What the device does when commands stop coming."""
-        form = self.command
-        if form.payload is None:
-            return "fallback"
-        if not form.expires:
-            return "off" if self.relay and _mentions(form.payload, "expires_in_s") else "holds"
-        texts = (form.payload, form.payload_off or form.payload)
-        told = all(_mentions(text, key) for text in texts for key in ("fallback", "expires_in_s"))
-        return "fallback" if told else "own_control"
+    def on_expiry(self) -> OnExpiry:
+        return "fallback"
+
+    @property
+    def listens_at(self) -> str | None:
+        """HOST:PORT, if it is the device that dials the agent."""
+        return None
+
+    def check_load(self, kind: str, signals: Collection[str], *, controllable: bool) -> None:
+        """Raises ValueError, with the fix, if these settings cannot serve such a load."""
 
     @model_validator(mode="after")
-    def _switchable(self) -> Self:
-        payload = self.command.payload
+    def _switches_one_way(self) -> Self:
         if self.relay and self.min_power_kw:
             raise ValueError("a relay runs at the load's full power: remove min_power_kw or relay")
-        if payload and not self.relay and not _mentions(payload, "value"):
-            raise ValueError("command.payload has no $value: add it, or set relay = true")
         return self

@@ -1,1 +1,1 @@
-"""The link between a live agent and its device, over MQTT."""
+"""Reads and commands real devices. Each protocol has a folder, and `drivers.py` lists them."""

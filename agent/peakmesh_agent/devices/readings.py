@@ -5,12 +5,11 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
-from peakmesh_agent.config.device import Device, SignalSource
 from peakmesh_agent.control.estimators.base import Signal
+from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_agent.devices.mqtt.topics import Topics
 
 _MAX_BYTES = 2**16
@@ -38,7 +37,7 @@ def steps(path: str | list[str]) -> list[str]:
 
 class Reader:
     def __init__(
-        self, signals: Mapping[str, Signal], device: Device, topics: Topics, zone: ZoneInfo
+        self, signals: Mapping[str, Signal], device: MqttDevice, topics: Topics, zone: tzinfo
     ) -> None:
         self._device, self._zone = device, zone
         self._measured_s: dict[str, float] = {}  # When each topic's last message was made.

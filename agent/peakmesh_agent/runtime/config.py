@@ -12,6 +12,7 @@ from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tables import check_format, check_keys, read_toml, validate
 from peakmesh_agent.config.tariff_table import read_tariff
 from peakmesh_agent.config.wiring import Supply, read_circuits
+from peakmesh_agent.devices.drivers import read_device
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.kinds import read_load
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
@@ -114,7 +115,7 @@ def read_config(path: Path) -> Config:
         model,
         validate(Live, table["live"], f"{place}: [live]") if "live" in table else None,
         validate(Mqtt, table["mqtt"], f"{place}: [mqtt]") if "mqtt" in table else None,
-        validate(Device, table.get("device", {}), f"{place}: [device]"),
+        read_device(table.get("device", {}), f"{place}: [device]"),
         context.warnings,
         supply,
     )

@@ -23,8 +23,9 @@ import aiomqtt
 from peakmesh.demo.physics import appliance_for
 from peakmesh.fleet.definition import Fleet, Member
 from peakmesh.fleet.file import load_fleet
-from peakmesh_agent.config.device import Device, Mqtt, SignalSource
+from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.readings import steps
 from peakmesh_agent.loads.meter import Meter
@@ -43,7 +44,8 @@ class Gadget:
     """An appliance, and its side of the conversation."""
 
     def __init__(self, member: Member, mqtt: Mqtt, home: Horizon, idle_until_s: float) -> None:
-        self._device = member.placement.device or Device()
+        device = member.placement.device
+        self._device = device if isinstance(device, MqttDevice) else MqttDevice()
         self.appliance = appliance_for(member.load, home)
         self.topics = Topics(member.load.name, mqtt, self._device)
         self.is_meter = isinstance(member.load, Meter)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, SerializeAsAny
 
 from peakmesh_agent.config.device import Device, Mqtt
 from peakmesh_agent.config.live import Live
@@ -20,7 +20,7 @@ class Placement(Supply):
     """The keys of a `[[load]]` that concern its wiring and deployment, whatever its kind."""
 
     address: Address | None = Field(None, description="Where its agent is reached, as host:port")
-    device: Device | None = None
+    device: SerializeAsAny[Device] | None = None
     observe: bool = Field(True, description="Whether its agent reports to `peakmesh watch`")
 
 

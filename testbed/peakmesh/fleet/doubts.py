@@ -52,11 +52,15 @@ def deployment_doubts(fleet: Fleet) -> Iterator[str]:
     """Of no concern to a single plan, but to agents that are meant to drive devices."""
     devices = {name: each.placement.device for name, each in fleet.members.items()}
     driven = [repr(name) for name, device in devices.items() if device is not None]
-    needed = {"[live]": fleet.live, "[mqtt]": fleet.mqtt}
-    missing = " and ".join(table for table, given in needed.items() if given is None)
-    if driven and missing:
+    by_mqtt = [repr(name) for name, each in devices.items() if each and each.driver == "mqtt"]
+    lacks_broker = bool(by_mqtt) and not fleet.mqtt
+    if lacks_broker or (driven and not fleet.live):
+        lacking = {"[live]": not fleet.live, "[mqtt]": lacks_broker}
+        missing = " and ".join(table for table, lacks in lacking.items() if lacks)
+        idle = by_mqtt if fleet.live else driven
+        outcome = "no device will" if idle == driven else "some devices will not"
         yield (
-            f"no device will be read or driven, as the device tables of {_some(driven)} need "
+            f"{outcome} be read or driven, as the device tables of {_some(idle)} need "
             f"{missing}: add what is missing"
         )
     elif fleet.mqtt and not fleet.live:

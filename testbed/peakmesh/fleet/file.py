@@ -23,6 +23,7 @@ from peakmesh_agent.config.tables import (
 )
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.config.wiring import Supply, Wiring
+from peakmesh_agent.devices.drivers import read_device
 from peakmesh_agent.loads.kinds import find_kind, read_load, with_kind_as_known
 from peakmesh_agent.runtime.config import SHARED_TABLES, read_shared_settings
 from peakmesh_agent.timeseries.files.spec import SessionTable
@@ -130,7 +131,10 @@ def _split_placement(entry: dict[str, Any], place: str) -> tuple[Placement, dict
     # The kind reports any other unknown key, but it does not know these to suggest them.
     near = {key: None for key in unknown if {*closest(key, [*own, *common])} & {*common}}
     check_keys(near, [*own, *common], place)
-    placement = validate(Placement, {k: v for k, v in entry.items() if k in common}, place)
+    given = {key: value for key, value in entry.items() if key in common}
+    if "device" in given:
+        given["device"] = read_device(given["device"], f"{place}: device")
+    placement = validate(Placement, given, place)
     if kind == "ev_sessions" and placement.address:
         raise InputError(
             f"{place}: address is for one agent, and each of its cars is one: remove the key"

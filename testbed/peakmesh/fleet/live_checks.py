@@ -8,6 +8,7 @@ from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
 from peakmesh_agent.control.live_load import LiveLoad
+from peakmesh_agent.devices.mqtt.settings import MqttDevice
 from peakmesh_agent.devices.mqtt.topics import Topics, check_signals
 from peakmesh_protocol.errors import InputError
 
@@ -37,8 +38,15 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
         device = member.placement.device
         if not (device or member.placement.fallback_kw):
             continue
-        signals = controller_of(fleet, live, name, here).signals
-        if fleet.mqtt and device:
+        controller = controller_of(fleet, live, name, here)
+        signals = controller.signals
+        if device:
+            try:
+                controllable = controller.bidder is not None
+                device.check_load(member.load.kind, signals, controllable=controllable)
+            except ValueError as error:
+                raise InputError(f"{here}: device: {error}") from None
+        if fleet.mqtt and isinstance(device, MqttDevice):
             check_signals(device, signals, Topics(name, fleet.mqtt, device), f"{here}: device")
 
 

@@ -14,6 +14,7 @@ from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.config.wiring import MAX_CIRCUITS, Circuit, Supply
+from peakmesh_agent.devices import drivers
 from peakmesh_agent.loads.kinds import BUILT_IN, find_kind, plug_ins
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Series
@@ -58,8 +59,12 @@ def fleet_schema() -> dict[str, Any]:
     for kind in (*BUILT_IN, *plug_ins()):
         with suppress(InputError):  # A broken plug-in is reported when a fleet uses it.
             kinds[kind] = find_kind(kind, "")
+    devices: dict[str, type[BaseModel]] = {}
+    for driver in (*drivers.BUILT_IN, *drivers.plug_ins()):
+        with suppress(InputError):
+            devices[driver] = drivers.find_settings(driver, "")
     inlined: list[type[BaseModel]] = [*kinds.values(), Placement]
-    models: list[type[BaseModel]] = [*_TABLES.values(), Circuit, *inlined]
+    models: list[type[BaseModel]] = [*_TABLES.values(), Circuit, *inlined, *devices.values()]
     found, shared = models_json_schema(
         [(model, "validation") for model in models],
         ref_template="#/definitions/{model}",
@@ -67,6 +72,12 @@ def fleet_schema() -> dict[str, Any]:
     )
     definitions = shared["$defs"]
     names = {model: ref["$ref"].rpartition("/")[2] for (model, _), ref in found.items()}
+    for driver, model in devices.items():
+        own = definitions[names[model]]
+        own["properties"]["driver"] = {"enum": [driver], "description": own.get("description", "")}
+        if driver != "mqtt":
+            own["required"] = sorted({"driver", *own.get("required", [])})
+    definitions["Device"] = {"oneOf": [found[model, "validation"] for model in devices.values()]}
     loads = []
     for kind, model in sorted(kinds.items()):
         own = definitions[names[model]]

@@ -3,8 +3,8 @@
 import asyncio
 import time
 from collections import Counter
-from datetime import UTC
 
+from peakmesh_agent.devices.base import DriverContext
 from peakmesh_agent.devices.mqtt.driver import MqttDriver
 from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.config import read_config
@@ -47,7 +47,8 @@ def test_each_bad_reading_is_counted_and_changes_nothing(bench, mosquitto):
     async def main():
         runtime = AgentRuntime(config := read_config(path))
         live = LiveAgent(runtime, config.live)
-        driver = MqttDriver(live.link, config.mqtt, config.device, UTC, path)
+        context = DriverContext(config=path, place=str(path), mqtt=config.mqtt)
+        driver = MqttDriver(live.link, config.device, context)
         link = asyncio.create_task(driver.run())
         try:
             await asyncio.to_thread(story, live)

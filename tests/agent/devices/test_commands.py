@@ -4,10 +4,10 @@ import pytest
 
 from peakmesh import load_fleet
 from peakmesh.fleet.live_checks import controller_of
-from peakmesh_agent.config.device import CommandFormat
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.regulation.bidder import Command
 from peakmesh_agent.devices.mqtt.commands import CommandWriter
+from peakmesh_agent.devices.mqtt.settings import CommandFormat
 from support.fleets import fleet, room
 from support.virtual_site import ZERO_S
 

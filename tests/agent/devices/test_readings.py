@@ -4,8 +4,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from peakmesh_agent.config.device import Device, Mqtt
+from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.control.estimators.base import Signal
+from peakmesh_agent.devices.mqtt.settings import MqttDevice
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.readings import Ignored, Reader, Value
 
@@ -15,7 +16,7 @@ CAR = ["energy_kwh", "departure", "plugged"]
 
 
 def reader(signals, **keys):
-    device = Device.model_validate(keys)
+    device = MqttDevice.model_validate(keys)
     signals = dict.fromkeys(signals, Signal(low=0, high=1))
     inner = Reader(signals, device, Topics("load", Mqtt(), device), ZoneInfo("Europe/Berlin"))
 

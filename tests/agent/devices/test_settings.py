@@ -5,8 +5,9 @@ import tomllib
 
 import pytest
 
-from peakmesh_agent.config.device import CommandFormat, Device, Mqtt, SignalSource
+from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.tables import validate
+from peakmesh_agent.devices.mqtt.settings import CommandFormat, MqttDevice, SignalSource
 from peakmesh_protocol.errors import InputError
 from support.fleets import battery, car, room
 from support.tools import ROOT, command
@@ -23,15 +24,15 @@ RELAY = {"payload": "ON", "payload_off": "OFF", "payload_release": "ON"}
         (Mqtt, {"ca_file": "ca.pem"}, "add tls = true"),
         (Mqtt, {"tls": True, "key_file": "key.pem"}, "add certificate_file"),
         (Mqtt, {"prefix": "site/#"}, "without + or #"),
-        (Device, {"state_topic": "a\0b"}, "is no topic"),
-        (Device, {"read": {"plugged": {"on": ["B"]}}}, "both on and off"),
-        (Device, {"read": {"power_kw": {"scale": 0}}}, "scale is 0"),
-        (Device, {"command": {"scale": 1000}}, "scale needs a payload"),
-        (Device, {"command": {"payload": "$value"}}, "payload_release is missing"),
-        (Device, {"command": {"payload": "$watts"}}, "unknown $"),
-        (Device, {"command": {"payload": "ON", "payload_release": ""}}, "add a payload_off"),
-        (Device, {"command": RELAY}, "set relay = true"),
-        (Device, {"relay": True, "min_power_kw": 1}, "remove min_power_kw or relay"),
+        (MqttDevice, {"state_topic": "a\0b"}, "is no topic"),
+        (MqttDevice, {"read": {"plugged": {"on": ["B"]}}}, "both on and off"),
+        (MqttDevice, {"read": {"power_kw": {"scale": 0}}}, "scale is 0"),
+        (MqttDevice, {"command": {"scale": 1000}}, "scale needs a payload"),
+        (MqttDevice, {"command": {"payload": "$value"}}, "payload_release is missing"),
+        (MqttDevice, {"command": {"payload": "$watts"}}, "unknown $"),
+        (MqttDevice, {"command": {"payload": "ON", "payload_release": ""}}, "add a payload_off"),
+        (MqttDevice, {"command": RELAY}, "set relay = true"),
+        (MqttDevice, {"relay": True, "min_power_kw": 1}, "remove min_power_kw or relay"),
     ],
 )
 def test_a_wrong_table_names_the_fix_and_no_secret(model, table, words):
@@ -59,7 +60,7 @@ def test_an_agent_refuses_to_start_on_what_cannot_work(bench, load, mqtt, device
 
 
 def test_every_key_is_described_and_in_the_manual():
-    for model in (Mqtt, Device, SignalSource, CommandFormat):
+    for model in (Mqtt, MqttDevice, SignalSource, CommandFormat):
         for key, field in model.model_fields.items():
             assert field.description and f"`{key}`" in MANUAL, key
 
@@ -68,7 +69,7 @@ def test_the_manuals_examples_are_valid():
     tables = [tomllib.loads(text) for text in re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)]
     assert len(tables) > 3
     for table in tables:
-        Mqtt(**table["mqtt"]) if "mqtt" in table else Device(**table["load"]["device"])
+        Mqtt(**table["mqtt"]) if "mqtt" in table else MqttDevice(**table["load"]["device"])
 
 
 def test_an_agent_with_no_broker_imports_no_mqtt():

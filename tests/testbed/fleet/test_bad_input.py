@@ -42,7 +42,7 @@ def assert_refused(done, message):
     [
         (without(car(energy=1), "energy_kwh"), "unknown key 'energy': did you mean 'energy_kwh'?"),
         (car(adress="a:1"), "unknown key 'adress': did you mean 'address'?"),
-        (car(device={"relai": True}), "unknown key 'device.relai': did you mean 'relay'?"),
+        (car(device={"relai": True}), "device: unknown key 'relai': did you mean 'relay'?"),
         (car(colour=1), "unknown key 'colour': the keys are arrival, departure,"),
         (without(car(), "departure"), "departure is missing: add it"),
         (without(car(), "kind"), "kind is missing: add one of battery,"),

@@ -13,6 +13,7 @@ from typing import Self
 import aiomqtt
 
 from peakmesh_agent.config.device import Mqtt
+from peakmesh_agent.devices.base import DriverContext
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
 
@@ -20,7 +21,6 @@ _KEEPALIVE_S = 30  # The broker sends a will after one and a half of these.
 _TIMEOUT_S = 10
 _QUEUED = 1000
 _RETRY_S = (0.25, 15)
-_MAX_SECRET = 65535  # MQTT's own limit.
 
 # Paho logs every failed attempt, and `stay_connected` says the same more sparingly.
 _QUIET = logging.Logger("aiomqtt", logging.CRITICAL)
@@ -39,8 +39,9 @@ class Broker:
     """Files are read for each connection, so that renewed secrets need no restart."""
 
     def __init__(self, settings: Mqtt, config: Path, log: logging.Logger) -> None:
-        self._settings, self._folder, self._log = settings, config.parent, log
+        self._settings, self._log = settings, log
         self._place = f"{config}: [mqtt]"
+        self._context = DriverContext(config=config, place=self._place)
         self._login()  # A mistake is an error now, and only a warning later.
         self._tls()
 
@@ -100,14 +101,7 @@ class Broker:
         username = settings.username or os.environ.get("PEAKMESH_MQTT_USERNAME") or None
         password = os.environ.get("PEAKMESH_MQTT_PASSWORD") or None
         if settings.password_file:
-            with (path := self._file("password_file")).open("rb") as file:
-                secret = file.read(_MAX_SECRET + 1)
-            password = secret.decode("utf-8-sig", errors="replace").rstrip("\r\n")
-            if not password or len(secret) > _MAX_SECRET or {*password} & {*"\n\ufffd"}:
-                raise InputError(
-                    f"{self._place}: password_file {path} must hold the password alone, "
-                    "as one line of UTF-8"
-                )
+            password = self._context.secret("password_file", settings.password_file)
         if password and not username:
             raise InputError(
                 f"{self._place}: there is a password but no user: add username, or set "
@@ -138,13 +132,7 @@ class Broker:
         return context
 
     def _file(self, key: str) -> Path:
-        path: Path = self._folder / getattr(self._settings, key)
-        if not (os.access(path, os.R_OK) and path.is_file()):
-            raise InputError(
-                f"{self._place}: {key} {path} is missing or unreadable: check the path, which is "
-                "relative to the config, and its permissions"
-            )
-        return path
+        return self._context.file(key, getattr(self._settings, key))
 
 
 def stop_if_cancelled() -> None:

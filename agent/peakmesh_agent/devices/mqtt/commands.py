@@ -4,8 +4,8 @@ import json
 import math
 from string import Template
 
-from peakmesh_agent.config.device import CommandFormat
 from peakmesh_agent.control.regulation.bidder import Command
+from peakmesh_agent.devices.mqtt.settings import CommandFormat
 from peakmesh_agent.devices.status import iso_time
 
 _REPEAT_S = 60  # For a device that has restarted.

@@ -1,82 +1,56 @@
 """The driver for a device behind an MQTT broker."""
 
 import asyncio
-import json
-from contextlib import AsyncExitStack, suppress
-from pathlib import Path
-from zoneinfo import ZoneInfo
+from contextlib import AsyncExitStack
 
 import aiomqtt
 
-from peakmesh_agent.config.device import Device, Mqtt
+from peakmesh_agent.devices.base import Driver, DriverContext
 from peakmesh_agent.devices.link import DeviceLink
-from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.mqtt.broker import stop_if_cancelled
 from peakmesh_agent.devices.mqtt.commands import CommandWriter
-from peakmesh_agent.devices.mqtt.discovery import discovery_message
+from peakmesh_agent.devices.mqtt.owner import OwnerTopics, farewell
+from peakmesh_agent.devices.mqtt.settings import MqttDevice
 from peakmesh_agent.devices.mqtt.topics import Topics, check_signals
 from peakmesh_agent.devices.readings import Ignored, Reader
 
-_STATUSES_PER_SLOT = 20  # At most, and at most one in a real second.
-_FAREWELL_S = 2
 
+class MqttDriver(Driver[MqttDevice]):
+    """Reads the device's topics and publishes its commands, beside the owner's topics."""
 
-class MqttDriver:
-    """Reads the device's topics, and publishes its commands, the agent's status and discovery."""
+    settings_model = MqttDevice
 
-    def __init__(
-        self, link: DeviceLink, mqtt: Mqtt, device: Device, zone: ZoneInfo, config: Path
-    ) -> None:
-        self._link = link
-        self._mqtt = mqtt
-        self._broker = Broker(mqtt, config, link.log)
-        self._topics = Topics(link.load.name, mqtt, device)
-        check_signals(device, link.signals, self._topics, f"{config}: [device]")
-        self._reader = Reader(link.signals, device, self._topics, zone)
-        self._writer = CommandWriter(device.command, link.slot_s)
-        link.set_reachable(False)
+    def __init__(self, link: DeviceLink, settings: MqttDevice, context: DriverContext) -> None:
+        super().__init__(link, settings, context)
+        assert context.mqtt is not None
+        self._owner = OwnerTopics(link, context.mqtt, context.config)
+        self._broker = self._owner.broker
+        self._topics = Topics(link.load.name, context.mqtt, settings)
+        check_signals(settings, link.signals, self._topics, context.place)
+        self._reader = Reader(link.signals, settings, self._topics, context.zone)
+        self._writer = CommandWriter(settings.command, link.slot_s)
 
     async def run(self) -> None:
         await self._broker.stay_connected(self._session)
 
     async def _session(self) -> None:
-        link, topics = self._link, self._topics
-        will = aiomqtt.Will(topics.availability, "offline", qos=1, retain=True)
-        async with self._broker.client(
-            topics.identifier, will, lambda: link.ignored.update(["overflow"])
-        ) as client:
+        link = self.link
+        async with self._owner.connection(list(self._reader.by_topic)) as client:
+            link.set_reachable(True)
             try:
-                await self._introduce(client)
-                link.log.info("connected to the MQTT broker")
-                link.set_reachable(True)
-                stop_if_cancelled()
                 async with asyncio.TaskGroup() as group:
                     group.create_task(self._listen(client))
-                    group.create_task(self._report(client))
+                    group.create_task(self._owner.report(client))
                     if link.controllable:
                         group.create_task(self._command(client))
             finally:
                 link.set_reachable(False)
-                await _farewell(client, will)  # Leaving in good order cancels the will.
-
-    async def _introduce(self, client: aiomqtt.Client) -> None:
-        link, topics = self._link, self._topics
-        wanted = list(self._reader.by_topic)
-        if link.controllable:
-            wanted.append(topics.opt_out)
-        for topic in wanted:
-            if (await client.subscribe(topic))[0] != 0:
-                link.log.warning("the broker refuses to let us read %r", topic)
-        if self._mqtt.discovery:
-            message = discovery_message(link.load, topics, controllable=link.controllable)
-            await client.publish(topics.discovery, json.dumps(message), qos=1, retain=True)
-        await client.publish(topics.availability, "online", qos=1, retain=True)
 
     async def _listen(self, client: aiomqtt.Client) -> None:
-        link = self._link
+        link = self.link
         async for message in client.messages:
             topic, payload = message.topic.value, message.payload
-            if topic == self._topics.opt_out:
-                self._switch(payload, retained=message.retain)
+            self._owner.receive(message)
             for read in self._reader.read(
                 topic, payload, link.clock.now(), retained=message.retain
             ):
@@ -87,32 +61,11 @@ class MqttDriver:
 
     def _ignore(self, read: Ignored, topic: str, payload: bytes) -> None:
         text = f"ignored {read.signal} on {topic} ({read.reason}): {payload[:120]!r}"
-        self._link.ignore(read.signal, read.reason, text)
-
-    def _switch(self, payload: bytes, *, retained: bool) -> None:
-        """A retained order is an old one: the owner may have changed their mind since."""
-        word = payload.strip().upper()
-        if word in (b"ON", b"OFF") and not retained:
-            self._link.opt_out(word == b"ON")
-        else:
-            text = f"ignored {payload[:60]!r} on {self._topics.opt_out}: send ON or OFF, unretained"
-            self._link.warn("opt_out", text)
-
-    async def _report(self, client: aiomqtt.Client) -> None:
-        link = self._link
-        pause_s = min(max(link.slot_s / link.clock.speed / _STATUSES_PER_SLOT, 0.1), 1)
-        published = None
-        while True:
-            status = link.status()
-            if status != published:
-                await client.publish(self._topics.status, json.dumps(status), qos=1, retain=True)
-                published = status
-            stop_if_cancelled()
-            await asyncio.sleep(pause_s)
+        self.link.ignore(read.signal, read.reason, text)
 
     async def _command(self, client: aiomqtt.Client) -> None:
         """A command that cannot expire goes over a second connection, whose will replaces it."""
-        link, writer, topic = self._link, self._writer, self._topics.command
+        link, writer, topic = self.link, self._writer, self._topics.command
         writer.reconnected()
         sender, will = client, None
         async with AsyncExitStack() as guard:
@@ -137,9 +90,4 @@ class MqttDriver:
                     await link.wait_for_command(writer.repeat_s / link.clock.speed / 4)
             finally:
                 if will:
-                    await _farewell(sender, will)
-
-
-async def _farewell(client: aiomqtt.Client, will: aiomqtt.Will) -> None:
-    with suppress(aiomqtt.MqttError):
-        await client.publish(will.topic, will.payload, will.qos, will.retain, timeout=_FAREWELL_S)
+                    await farewell(sender, will)

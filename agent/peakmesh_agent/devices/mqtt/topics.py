@@ -3,13 +3,15 @@
 from collections.abc import Collection
 from hashlib import sha256
 
-from peakmesh_agent.config.device import Device, Mqtt, SignalSource
+from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.tables import suggest
+from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_protocol.errors import InputError
 
 
 class Topics:
-    def __init__(self, name: str, mqtt: Mqtt, device: Device) -> None:
+    def __init__(self, name: str, mqtt: Mqtt, device: MqttDevice | None = None) -> None:
+        device = device or MqttDevice()
         base, self._device = f"{mqtt.prefix}/{name}", device
         self.command = device.command.topic or f"{base}/set"
         self.availability, self.status = f"{base}/availability", f"{base}/status"
@@ -23,7 +25,7 @@ class Topics:
         return self._device.read.get(signal, SignalSource()).topic or self._state
 
 
-def check_signals(device: Device, signals: Collection[str], topics: Topics, place: str) -> None:
+def check_signals(device: MqttDevice, signals: Collection[str], topics: Topics, place: str) -> None:
     for unknown in device.read.keys() - {*signals}:
         fix = suggest(unknown, signals, "signals") if signals else "it reads nothing, so remove it"
         raise InputError(f"{place}: read: this load has no signal {unknown!r:.60}: {fix}")

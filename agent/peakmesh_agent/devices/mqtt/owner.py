@@ -1,0 +1,96 @@
+"""The topics for a load's owner: status, availability, discovery and the owner's switches."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+import aiomqtt
+
+from peakmesh_agent.config.device import Mqtt
+from peakmesh_agent.devices.link import DeviceLink
+from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.mqtt.discovery import discovery_message
+from peakmesh_agent.devices.mqtt.topics import Topics
+
+_STATUSES_PER_SLOT = 20  # At most, and at most one in a real second.
+_FAREWELL_S = 2
+
+
+class OwnerTopics:
+    """Beside any driver it has a connection of its own, in `run`. The MQTT driver shares it."""
+
+    def __init__(self, link: DeviceLink, mqtt: Mqtt, config: Path) -> None:
+        self.broker = Broker(mqtt, config, link.log)
+        self._link = link
+        self._mqtt = mqtt
+        self._topics = Topics(link.load.name, mqtt)
+
+    async def run(self) -> None:
+        await self.broker.stay_connected(self._session)
+
+    @asynccontextmanager
+    async def connection(self, device_topics: list[str]) -> AsyncIterator[aiomqtt.Client]:
+        """Whoever holds it runs `report`, and passes each message to `receive`."""
+        link, topics = self._link, self._topics
+        will = aiomqtt.Will(topics.availability, "offline", qos=1, retain=True)
+        async with self.broker.client(
+            topics.identifier, will, lambda: link.ignored.update(["overflow"])
+        ) as client:
+            try:
+                await self._introduce(client, device_topics)
+                link.log.info("connected to the MQTT broker")
+                stop_if_cancelled()
+                yield client
+            finally:
+                await farewell(client, will)  # Leaving in good order cancels the will.
+
+    def receive(self, message: aiomqtt.Message) -> None:
+        if message.topic.value == self._topics.opt_out:
+            self._switch(message.payload, retained=message.retain)
+
+    async def report(self, client: aiomqtt.Client) -> None:
+        link = self._link
+        pause_s = min(max(link.slot_s / link.clock.speed / _STATUSES_PER_SLOT, 0.1), 1)
+        published = None
+        while True:
+            status = link.status()
+            if status != published:
+                await client.publish(self._topics.status, json.dumps(status), qos=1, retain=True)
+                published = status
+            stop_if_cancelled()
+            await asyncio.sleep(pause_s)
+
+    async def _session(self) -> None:
+        async with self.connection([]) as client, asyncio.TaskGroup() as group:
+            group.create_task(self.report(client))
+            async for message in client.messages:
+                self.receive(message)
+
+    async def _introduce(self, client: aiomqtt.Client, device_topics: list[str]) -> None:
+        link, topics = self._link, self._topics
+        wanted = list(device_topics)
+        if link.controllable:
+            wanted.append(topics.opt_out)
+        for topic in wanted:
+            if (await client.subscribe(topic))[0] != 0:
+                link.log.warning("the broker refuses to let us read %r", topic)
+        if self._mqtt.discovery:
+            message = discovery_message(link.load, topics, controllable=link.controllable)
+            await client.publish(topics.discovery, json.dumps(message), qos=1, retain=True)
+        await client.publish(topics.availability, "online", qos=1, retain=True)
+
+    def _switch(self, payload: bytes, *, retained: bool) -> None:
+        """A retained order is an old one: the owner may have changed their mind since."""
+        word = payload.strip().upper()
+        if word in (b"ON", b"OFF") and not retained:
+            self._link.opt_out(word == b"ON")
+        else:
+            text = f"ignored {payload[:60]!r} on {self._topics.opt_out}: send ON or OFF, unretained"
+            self._link.warn("opt_out", text)
+
+
+async def farewell(client: aiomqtt.Client, will: aiomqtt.Will) -> None:
+    with suppress(aiomqtt.MqttError):
+        await client.publish(will.topic, will.payload, will.qos, will.retain, timeout=_FAREWELL_S)
