@@ -46,6 +46,11 @@ async def run_agent(runtime: AgentRuntime, supervised: bool = False) -> None:
             bootstrap = Bootstrap(runtime)
             start(bootstrap.follow())
             await bootstrap.joined()
+        has_feeds = any(series.is_fed for _, series in config.changing)
+        if live and (has_feeds or network.agent.relays_feeds):
+            from peakmesh_agent.runtime.feeds import FeedService
+
+            start(FeedService(runtime, live).run())
         if live:
             await live.run()
         elif supervised:

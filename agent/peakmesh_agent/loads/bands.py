@@ -23,12 +23,16 @@ def band(
     Raises ValueError if they contradict each other at some time. A band that only jumps, as from
     15-18 °C to 20-23 °C, leaves no room at the jump, and there the limit `first` is kept.
     """
-    if low and high:
+    if low and high and not (low.changes or high.changes):
         _check_never_crossed(keys, low, high, horizon)
-    on_slots = Series.at_slot_ends if of_level else Series.on
-    free = np.full(horizon.slots, np.inf)
-    lower = on_slots(low, horizon) if low else -free
-    upper = on_slots(high, horizon) if high else free
+
+    def on_slots(limit: Series | None, otherwise: float) -> Vector:
+        if limit is None:
+            return np.full(horizon.slots, otherwise)
+        return limit.at_slot_ends(horizon) if of_level else limit.on(horizon)
+
+    lower = on_slots(low, -np.inf)
+    upper = on_slots(high, np.inf)
     if first == "lower":
         return lower.copy(), np.maximum(upper, lower)
     return np.minimum(lower, upper), upper.copy()

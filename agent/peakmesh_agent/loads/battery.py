@@ -26,7 +26,7 @@ class Battery(Load):
     efficiency: float = Field(1, ge=0.01, le=1, description="Each way, as a fraction")
 
     def model(self, horizon: Horizon) -> Storage:
-        low = self.min_kwh.at_slot_ends(horizon).copy()
+        low = np.minimum(self.min_kwh.at_slot_ends(horizon), self.capacity_kwh)
         asked = {
             "initial_kwh": self.initial_kwh,
             "min_kwh": self.min_kwh.highest_given(),

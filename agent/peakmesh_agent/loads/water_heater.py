@@ -39,12 +39,12 @@ class WaterHeater(Load):
 
     def model(self, horizon: Horizon) -> Storage:
         inlet_c = self.inlet_c.on(horizon)
-        if inlet_c.max() >= self.draw_c:
+        if inlet_c.max() >= self.draw_c and not self.inlet_c.changes:
             raise ValueError(
                 f"inlet_c {inlet_c.max():g} is not below draw_c {self.draw_c:g}: "
                 "give the cold water's temperature in °C"
             )
-        drawn_kwh = self.draw_l.on(horizon) * KWH_PER_LITRE_C * (self.draw_c - inlet_c)
+        drawn_kwh = self.draw_l.on(horizon) * KWH_PER_LITRE_C * (self.draw_c - inlet_c).clip(0)
         return Thermal.model_construct(
             name=self.name,
             kind="thermal",

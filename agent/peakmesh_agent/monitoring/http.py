@@ -25,6 +25,9 @@ async def serve_http(runtime: AgentRuntime, live: "LiveAgent | None") -> None:
         found = problems(live, time.monotonic() - started_s)
         if request.path == "/health":
             health = {"status": "failing" if found else "ok", "problems": found}
+            warnings = live.estimates.warnings() if live else []
+            if warnings:
+                health["warnings"] = warnings
             return Response(503 if found else 200, json.dumps(health).encode(), "application/json")
         from peakmesh_agent.monitoring.metrics import CONTENT_TYPE, exposition
 

@@ -62,6 +62,8 @@ class _Readout(Collector):
         yield one(
             "short", "1 if the load cannot meet its limits", controller.shortfall(now_s) is not None
         )
+        estimated = len(live.estimates.in_use)
+        yield one("estimated_series", "Series with no known value for this slot", estimated)
         yield by("ignored_readings_total", "Readings not believed", "reason", live.link.ignored)
 
     def _one(self, name: str, text: str, value: float | None) -> Metric:

@@ -70,11 +70,12 @@ class SharedSettings:
             return f"digest {sha256(texts.encode()).hexdigest()[:16]}"
         if isinstance(value, Series):
             calendar = self.tariff.calendar if self.tariff else Calendar()
-            values = calendar.values(value, self.horizon) + 0.0  # Adding 0 turns −0 into 0.
-            if value.pattern and not calendar.holidays:  # As agents of format 1 describe it.
-                values = value.pattern.at_middles(self.horizon) + 0.0
-            if values.min() < values.max():
-                return f"series {sha256(pack(values)).hexdigest()[:16]}"
+            origin, values = value.in_handshake(self.horizon)
+            if value.pattern and calendar.holidays:
+                values = calendar.values(value, self.horizon)
+            values = values + 0.0  # Adding 0 turns −0 into 0.
+            if origin or values.min() < values.max():
+                return f"{origin}series {sha256(pack(values)).hexdigest()[:16]}"
             value = values[0]
         if isinstance(value, int | float):
             return f"{value:.15g}"

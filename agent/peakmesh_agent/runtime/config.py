@@ -1,8 +1,9 @@
 """agent.toml: one load, its neighbours, and the settings that the fleet shares."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -17,10 +18,13 @@ from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.kinds import read_load
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.timeseries.horizon import Horizon
-from peakmesh_agent.timeseries.series import Context
+from peakmesh_agent.timeseries.series import Context, Series, SeriesOf
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.transport.peers import Address, Endpoint, Peer
 from peakmesh_protocol.types import Name, Strict
+
+if TYPE_CHECKING:
+    from peakmesh_agent.timeseries.changing import ChangingSeries
 
 # What a fleet file hands on to every agent's config.
 SHARED_TABLES = ("format", "horizon", "solver", "tariff", "circuit", "live", "mqtt")
@@ -34,6 +38,9 @@ class Host(Strict):
     state_dir: str = "state"
     plan_file: str = "plan.json"
     http: Address | None = Field(None, description="Where to serve /metrics and /health")
+    relays_feeds: bool = Field(
+        False, description="Pass on others' feeds, even with none of its own"
+    )
 
 
 class Connections(Strict):
@@ -66,6 +73,7 @@ class Config:
     device: Device
     warnings: list[str]
     supply: Supply
+    changing: list[tuple[str, "ChangingSeries"]]  # Feeds and files of prices, by their places.
 
     @property
     def name(self) -> str:
@@ -76,18 +84,37 @@ class Config:
 
 
 def read_shared_settings(
-    table: dict[str, Any], place: str, base: Path
+    table: dict[str, Any], place: str, base: Path, *, is_agent: bool = False
 ) -> tuple[SharedSettings, Context]:
     """The tables that a fleet file and an agent's config have in common."""
     horizon = validate(Horizon, table.get("horizon"), f"{place}: [horizon]")
-    context = Context(horizon, base)
+    live = "live" in table
+    context = Context(horizon, base, live=live, is_live_agent=live and is_agent)
+    context.read_feed = partial(_read_feed, table.get("mqtt"), place)
+    context.in_shared_tables = True
     solver = validate(Solver, table.get("solver", {}), f"{place}: [solver]")
     tariff = None
     if "tariff" in table:
         with context.labelled("[tariff]"):
             tariff = read_tariff(table, place, context)
     circuits = read_circuits(table.get("circuit", []), place, context)
+    context.in_shared_tables = False
     return SharedSettings(horizon, solver, tariff, circuits=circuits), context
+
+
+def _read_feed(
+    mqtt: object, place: str, table: dict[str, Any], of: SeriesOf, context: Context, key: str
+) -> Series:
+    """Only a config that names a feed imports the code for it."""
+    from peakmesh_agent.timeseries.feeds.reading import read_feed
+
+    def read_topic(topic: str) -> bytes:
+        from peakmesh_agent.devices.mqtt.topic_feed import read_once
+
+        settings = validate(Mqtt, mqtt, f"{place}: [mqtt]")
+        return read_once(topic, settings, context.base / Path(place).name)
+
+    return read_feed(table, of, context, key, None if mqtt is None else read_topic)
 
 
 def read_config(path: Path) -> Config:
@@ -101,7 +128,7 @@ def read_config(path: Path) -> Config:
     own = (*SHARED_TABLES, "load", "supply", "device")
     check_keys(table, [*own, *Connections.model_fields], place)
     network = validate(Connections, {k: v for k, v in table.items() if k not in own}, place)
-    shared, context = read_shared_settings(table, place, path.parent)
+    shared, context = read_shared_settings(table, place, path.parent, is_agent=True)
     load, model = read_load(table["load"], f"{place}: [load]", context)
     if any(peer.name == load.name for peer in network.neighbour):
         raise InputError(f"{place}: {load.name!r} is its own neighbour: remove that entry")
@@ -118,4 +145,5 @@ def read_config(path: Path) -> Config:
         read_device(table.get("device", {}), f"{place}: [device]"),
         context.warnings,
         supply,
+        context.changing,
     )

@@ -13,6 +13,7 @@ from peakmesh_agent.control.state import LiveState
 from peakmesh_agent.devices.link import DeviceLink
 from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.clock import Clock
+from peakmesh_agent.runtime.estimates import Estimates
 from peakmesh_agent.runtime.state_files import StateFile
 from peakmesh_protocol.wave_messages import WaveMessage
 
@@ -53,6 +54,7 @@ class LiveAgent:
         self.link = DeviceLink(
             self.controller, self.clock, runtime.log, config.device.max_age_s, self._poll_soon
         )
+        self.estimates = Estimates(config.changing, runtime.log)
         self._regulating = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf  # When it is due, on the fleet's clock.
@@ -89,6 +91,7 @@ class LiveAgent:
         runtime, controller = self._runtime, self.controller
         controller.rewire(runtime.mesh.dialers, runtime.roster)
         planner = controller.prepare(slot, self.clock.now())
+        self.estimates.note_plan(controller.slots.window(slot))
         node = planner.node(runtime.mesh.dialers, self._loop.time(), run=slot)
         left_s = (controller.slots.start_of(slot) - self.clock.now()) / self.clock.speed
         end_s = self._loop.time() + min(left_s, self._lead_s) - _COMMIT_MARGIN * self._lead_s

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.phrases import duration, others, span
@@ -27,6 +27,31 @@ class TimedValues:
     starts: Vector
     ends: Vector
     values: Vector  # NaN where missing.
+
+    @classmethod
+    def of_rows(cls, rows: ArrayLike) -> "TimedValues":
+        """From a start, an end and a value in each row."""
+        starts, ends, values = np.array(rows, np.float64).reshape(-1, 3).T
+        return cls(np.zeros(len(values), np.intp), starts, starts, ends, values)
+
+    def rows(self) -> list[tuple[float, float, float]]:
+        columns = self.starts.tolist(), self.ends.tolist(), self.values.tolist()
+        return list(zip(*columns, strict=True))
+
+    def joined(self, other: "TimedValues") -> "TimedValues":
+        """The intervals of both, which must not overlap."""
+        rows = np.concatenate(
+            [np.c_[each.starts, each.ends, each.values] for each in (self, other)]
+        )
+        return TimedValues.of_rows(rows[np.argsort(rows[:, 0])])
+
+    def over(self, older: "TimedValues | None") -> "TimedValues":
+        """These intervals, and those of the older values that touch none of them."""
+        if older is None:
+            return self
+        following = np.searchsorted(self.ends, older.starts, "right")
+        is_apart = np.append(self.starts, np.inf)[following] >= older.ends
+        return self.joined(older.take(np.flatnonzero(is_apart)))
 
     def known(self) -> "TimedValues":
         missing = np.isnan(self.values)

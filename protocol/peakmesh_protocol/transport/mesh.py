@@ -4,15 +4,19 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import zmq
 
 from peakmesh_protocol.errors import PeerError
-from peakmesh_protocol.messages import Message, decode, encode
+from peakmesh_protocol.messages import FEED_PREFIX, Message, decode, encode
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
 from peakmesh_protocol.transport.peers import Peer
 from peakmesh_protocol.transport.sockets import Context, Dialer, Listener
 from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage, is_wave_frame
+
+if TYPE_CHECKING:
+    from peakmesh_protocol.feed_messages import FeedMessage
 
 _INBOX = 16  # Per neighbour, so that none can crowd out another. The oldest give way.
 _GATHER_S = 0.05
@@ -27,6 +31,7 @@ class Mesh:
         self.bytes_sent = 0
         # The fast loop's messages skip the inboxes, so that they never wait for a negotiation.
         self.on_wave: Callable[[str, WaveMessage], None] | None = None
+        self.on_feed: Callable[[str, bytes], None] | None = None  # It may raise PeerError.
         self._secret, self._patience_s = secret, patience_s
         self._inboxes: dict[str, deque[bytes]] = {}
         self._stirred = asyncio.Event()
@@ -58,7 +63,7 @@ class Mesh:
             )
         self.stir()
 
-    def send(self, messages: Iterable[tuple[str, Message | WaveMessage]]) -> None:
+    def send(self, messages: Iterable[tuple[str, "Message | WaveMessage | FeedMessage"]]) -> None:
         encoded, frame = None, b""
         for name, message in messages:
             if message is not encoded:
@@ -113,6 +118,13 @@ class Mesh:
         if self.on_wave and is_wave_frame(frame):
             try:
                 self.on_wave(name, decode(frame, WaveMessage, WAVE_VERSION))
+            except PeerError as error:
+                self.refuse(name, error)
+            return
+        if frame.startswith(FEED_PREFIX):
+            try:
+                if self.on_feed:
+                    self.on_feed(name, frame)
             except PeerError as error:
                 self.refuse(name, error)
             return

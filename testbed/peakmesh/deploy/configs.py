@@ -6,6 +6,7 @@ from typing import Any
 import tomli_w
 
 from peakmesh.deploy.broker import DEMO_CONFIG, BrokerAccess
+from peakmesh.deploy.feeds import needs_relays, price_file_texts
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER
 from peakmesh.fleet.agent_tables import agent_table
@@ -44,13 +45,15 @@ def config_texts(
         tables[PurePath(DEVICES, "fleet.toml")] = _whole_fleet(agents)
         texts[PurePath(BROKER, "mosquitto.conf")] = DEMO_CONFIG
     texts |= {path: _toml(table) for path, table in tables.items()}
-    return {path: GENERATED_HEADER + text for path, text in texts.items()}
+    return {path: GENERATED_HEADER + text for path, text in texts.items()} | price_file_texts(fleet)
 
 
 def _agent(
     fleet: Fleet, layout: Layout, name: str, endpoints: dict[str, Table], broker: BrokerAccess
 ) -> Table:
-    host = {"bind": layout.bind(name)}
+    host: Table = {"bind": layout.bind(name)}
+    if needs_relays(fleet):
+        host["relays_feeds"] = True
     if name in layout.http:
         host["http"] = layout.http[name]
     if layout.in_containers:  # The folder is read-only there, but for its state.

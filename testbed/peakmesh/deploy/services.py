@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from peakmesh.deploy.broker import BROKER_PORT
+from peakmesh.deploy.feeds import live_sources
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER, service_of
 from peakmesh.fleet.definition import Fleet
@@ -76,7 +77,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
             ["peakmesh-agent", "agent.toml"],
             _agent_probe(layout, name),
             memory_mib=256 if slots <= 1000 else 1024,
-            outside=uses_own_broker,
+            outside=uses_own_broker or bool(live_sources(fleet)),
             variables=["PEAKMESH_MQTT_USERNAME", "PEAKMESH_MQTT_PASSWORD"]
             if uses_own_broker
             else [],

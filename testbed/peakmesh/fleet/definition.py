@@ -1,7 +1,7 @@
 """A fleet as the commands see it, once its file has been read."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, SerializeAsAny
 
@@ -14,6 +14,9 @@ from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_coordinator.graphs import Neighbours, Topology
 from peakmesh_protocol.transport.peers import Address
+
+if TYPE_CHECKING:
+    from peakmesh_agent.timeseries.changing import ChangingSeries
 
 
 class Placement(Supply):
@@ -52,6 +55,8 @@ class Fleet:
     mqtt: Mqtt | None = None
     understood: list[str] = field(default_factory=list)  # How each data file was read.
     warnings: list[str] = field(default_factory=list)
+    # Its feeds, and live, its files of prices, each with the place that names it.
+    changing: list[tuple[str, "ChangingSeries"]] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:

@@ -78,6 +78,7 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
         live=live,
         mqtt=mqtt,
         understood=context.understood,
+        changing=context.changing,
         warnings=context.warnings + check_powers(members, shared.tariff, place),
     )
     if fleet.live:

@@ -15,7 +15,7 @@ from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 MAX_REPLY_BYTES = 20_000_000  # Years of quarter-hours. Parsed JSON takes ten times its size.
-_LATEST_S = 7_258_118_400  # The year 2200. Milliseconds taken for seconds lie far beyond it.
+LATEST_S = 7_258_118_400  # The year 2200. Milliseconds taken for seconds lie far beyond it.
 _LARGEST_VALUE = 1e12
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -76,7 +76,7 @@ def make_series(
     """Sorts the intervals, and drops repeats and those whose value is null or not finite."""
     kept: list[Interval] = []
     for each in sorted(intervals, key=lambda each: each.start):
-        if not 0 <= each.start < each.end <= _LATEST_S:
+        if not 0 <= each.start < each.end <= LATEST_S:
             raise FeedError(
                 f"the reply has an interval from {each.start:.0f} to {each.end:.0f} in seconds "
                 "since 1970, which is impossible"
@@ -99,7 +99,7 @@ def from_stamps(
     """Each value lasts a step from its stamp. The step may change, and a hole stays a gap."""
     if len(stamps) != len(values):
         raise FeedError(f"the reply has {len(stamps)} times but {len(values)} values")
-    if not all(0 <= stamp <= _LATEST_S for stamp in stamps):
+    if not all(0 <= stamp <= LATEST_S for stamp in stamps):
         raise FeedError("the reply has a time that is not in seconds since 1970")
     starts = np.unique(np.array(stamps, np.float64))
     ends = infer_ends(starts, hold_s=0) if len(starts) > 1 else starts + lone_step_s

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from peakmesh_agent.timeseries.files.csv_cells import SEPARATORS, split_text
-from peakmesh_agent.timeseries.files.formats import epw, json_records, nem12, saved_reply
+from peakmesh_agent.timeseries.files.formats import epw, nem12
 from peakmesh_agent.timeseries.files.formats.undated import find_undated_layout, lacks_dates
 from peakmesh_agent.timeseries.files.layout import find_layout
 from peakmesh_agent.timeseries.files.readings import SeriesFile
@@ -39,6 +39,11 @@ def load_file(spec: DataFile, base: Path, undated: bool = False) -> Table | Seri
     return _load(path.absolute(), _version(path), options)
 
 
+def parse_bytes(data: bytes) -> Table | SeriesFile:
+    """For what came over the network."""
+    return _parse(data, "", _Options(encoding=None, sheet=None, undated=False, decimal=None))
+
+
 def _version(path: Path) -> tuple[int, int] | None:
     """Changes when the file does. If there is none, reading it will say why."""
     try:
@@ -50,7 +55,10 @@ def _version(path: Path) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=8)
 def _load(path: Path, _version: object, options: _Options) -> Table | SeriesFile:
-    data = read_bytes(path, MAX_BYTES)
+    return _parse(read_bytes(path, MAX_BYTES), path.suffix, options)
+
+
+def _parse(data: bytes, suffix: str, options: _Options) -> Table | SeriesFile:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or password-protected workbook: save it as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
@@ -63,9 +71,11 @@ def _load(path: Path, _version: object, options: _Options) -> Table | SeriesFile
     if _JSON_UNDER_A_REMARK.match(text):
         raise InputError("has a comment or ``` around its JSON: remove those lines")
     if _JSON_OR_XML.match(text):
+        from peakmesh_agent.timeseries.files.formats import json_records, saved_reply
+
         reply = saved_reply.recognise(text)
         return reply or _from_rows(json_records.split_json(text), "", "JSON", options)
-    if path.suffix.lower() == ".epw" or epw.recognises(text):
+    if suffix.lower() == ".epw" or epw.recognises(text):
         return epw.EpwFile(text)
     batches, separator = split_text(text)
     return _from_rows(batches, separator, f"{encoding}, {SEPARATORS[separator]}", options)

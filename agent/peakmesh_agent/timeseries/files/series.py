@@ -9,7 +9,7 @@ from peakmesh_agent.timeseries import resampling
 from peakmesh_agent.timeseries.files.dates import DAY_S
 from peakmesh_agent.timeseries.files.loader import load_file
 from peakmesh_agent.timeseries.files.other_years import year_with_values
-from peakmesh_agent.timeseries.files.readings import Readings, SeriesRequest
+from peakmesh_agent.timeseries.files.readings import Readings, SeriesFile, SeriesRequest
 from peakmesh_agent.timeseries.files.running_totals import increments
 from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
 from peakmesh_agent.timeseries.files.table import Table
@@ -31,6 +31,7 @@ class SlotValues:
     values: Vector  # In kW, °C, per kWh, plain ratios, or litres in the slot.
     understood: str
     warnings: list[str]
+    levels: TimedValues  # All that the file has, before `scale`.
 
 
 def read_series(
@@ -46,10 +47,7 @@ def read_series(
     request = SeriesRequest(spec, horizon, quantity, warnings=[])
     with naming(spec.file):
         file = load_file(spec, base, undated=spec.step_minutes is not None)
-        if isinstance(file, Table):
-            readings = read_table_series(file, request)
-        else:
-            readings = file.read(request)
+        readings = _read(file, request)
         timed = _check_coverage(readings, request)
         levels = timed.per_hour() if readings.are_amounts else timed
         if bound is not None and _changes_within_a_slot(levels, horizon):
@@ -63,7 +61,26 @@ def read_series(
         values + 0.0,  # Adding zero turns -0 into 0.
         f"{spec.file}: {readings.understood}{scaled}; covers {covered}",
         [f"{spec.file}: {warning}" for warning in request.warnings],
+        levels,
     )
+
+
+def all_levels(file: Table | SeriesFile, request: SeriesRequest) -> TimedValues:
+    """All that it has, before `scale`, however little of the horizon that covers."""
+    readings = _read(file, request)
+    timed = readings.timed
+    if np.isnan(timed.values).all():
+        raise InputError("has no values")
+    if request.quantity == Quantity.TEMPERATURE:
+        timed = timed.as_points()
+    if request.spec.cumulative:
+        edges = request.horizon.edges_s()
+        timed = increments(timed, edges[0], edges[-1], request.warnings)
+    return (timed.per_hour() if readings.are_amounts else timed).known()
+
+
+def _read(file: Table | SeriesFile, request: SeriesRequest) -> Readings:
+    return read_table_series(file, request) if isinstance(file, Table) else file.read(request)
 
 
 def _check_coverage(readings: Readings, request: SeriesRequest) -> TimedValues:

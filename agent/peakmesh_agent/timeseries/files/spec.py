@@ -43,6 +43,7 @@ def _check_year(value: object) -> object:
 
 
 _AnyCase = BeforeValidator(_respell)
+Unit = Annotated[UnitName | None, _AnyCase]
 
 
 class DataFile(Strict):
@@ -74,9 +75,7 @@ class FileSeries(DataFile):
     column: Headers | None = Field(
         None, description="The header of the values, or a unique prefix; a list is summed"
     )
-    unit: Annotated[UnitName | None, _AnyCase] = Field(
-        None, description="The unit of the values, if the file does not give it"
-    )
+    unit: Unit = Field(None, description="The unit of the values, if the file does not give it")
     stamps: Literal["start", "end"] | None = Field(
         None, description="Which end of its interval a time marks: start, unless the file says end"
     )
@@ -100,6 +99,8 @@ class FileSeries(DataFile):
     start: Moment | None = Field(
         None, description="When the first row with no date begins; the horizon's first midnight"
     )
+    watch: bool = Field(False, description="A live fleet reads the file again when it changes")
+    estimate: float | None = Field(None, description="With watch, the value where none is known")
 
 
 class SessionTable(DataFile):

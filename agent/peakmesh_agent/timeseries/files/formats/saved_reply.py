@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peakmesh_agent.timeseries.feeds import FEEDS, entsoe
-from peakmesh_agent.timeseries.feeds.reply import FeedSeries, Reply, load_json
+from peakmesh_agent.timeseries.feeds.reply import Reply, load_json
 from peakmesh_agent.timeseries.files.other_years import describe_year, move_values
 from peakmesh_agent.timeseries.files.readings import Readings, SeriesRequest
 from peakmesh_agent.timeseries.files.table import as_tuple
@@ -14,7 +14,6 @@ from peakmesh_agent.timeseries.files.vocabulary import fold
 from peakmesh_agent.timeseries.phrases import listing, quote
 from peakmesh_agent.timeseries.resampling import TimedValues
 from peakmesh_protocol.errors import InputError
-from peakmesh_protocol.types import Vector
 
 _UNUSED_KEYS = (
     "cumulative", "date_order", "empty", "stamps", "start", "step_minutes", "time_column",
@@ -36,7 +35,8 @@ class SavedReply:
         unit = settle_unit(name, stated, request.quantity, spec.unit, request.warnings)
         if self.reply.next_page is not None:
             request.warnings.append("is one page of several: ask for a larger page_size")
-        timed = _timed_values(series, series.values * unit.factor + unit.shift)
+        values = series.values * unit.factor + unit.shift
+        timed = TimedValues.of_rows(np.c_[series.starts, series.ends, values])
         if spec.year is not None:
             timed = move_values(timed, request.horizon.zone, spec.year, request.horizon)
         currency = f", currency {quote(series.currency)}" if series.currency else ""
@@ -86,8 +86,3 @@ def recognise(text: str) -> SavedReply | None:
 
 def _advise_on_gap(start: float, end: float) -> str:
     return "the reply has no number for that time, so move the horizon or save a newer reply"
-
-
-def _timed_values(series: FeedSeries, values: Vector) -> TimedValues:
-    no_rows = np.zeros(len(values), np.intp)
-    return TimedValues(no_rows, series.starts, series.starts, series.ends, values)
