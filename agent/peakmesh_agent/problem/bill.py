@@ -36,11 +36,11 @@ class Bill:
         return math.fsum(line.cost for line in self.lines)
 
 
-def bill_for(total_kw: Vector, tariff: Tariff, horizon: Horizon, *, live: bool = False) -> Bill:
+def bill_for(total_kw: Vector, tariff: Tariff, horizon: Horizon) -> Bill:
     """The slots begin at the horizon's start, and there may be more than a plan can have.
 
     Each period that the slots touch pays its demand charges in full, and fixed fees are shared out
-    by time. If `live`, a charge that states no period is billed monthly, as a live fleet does.
+    by time.
     """
     if len(total_kw) != horizon.slots:
         horizon = horizon.moved(horizon.start_utc.timestamp(), len(total_kw))
@@ -53,8 +53,8 @@ def bill_for(total_kw: Vector, tariff: Tariff, horizon: Horizon, *, live: bool =
         BillLine("export", "energy sold", 0 - earned, float(sold_kwh.sum())),
     ]
     for charge in tariff.charges:
-        layout = lay_out(charge, tariff.calendar, horizon, live=live)
-        lines += _demand_lines(layout, total_kw, dated=live or charge.period is not None)
+        layout = lay_out(charge, tariff.calendar, horizon)
+        lines += _demand_lines(layout, total_kw, dated=charge.period is not None)
     lines += _fixed_lines(tariff, horizon)
     return Bill(tuple(lines))
 
