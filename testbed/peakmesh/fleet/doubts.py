@@ -1,6 +1,7 @@
 """What is allowed in a fleet file, but seldom what its writer meant."""
 
 from collections.abc import Iterator
+from datetime import datetime
 
 import numpy as np
 from pydantic import BaseModel
@@ -67,6 +68,7 @@ def deployment_doubts(fleet: Fleet) -> Iterator[str]:
         yield "[mqtt] is not used, as agents make one plan and exit: add [live]"
     if fleet.live:
         yield from _repeating_series(fleet)
+        yield from _price_files(fleet)
 
 
 def _repeating_series(fleet: Fleet) -> Iterator[str]:
@@ -75,7 +77,7 @@ def _repeating_series(fleet: Fleet) -> Iterator[str]:
     fate = (
         f"after {end:%Y-%m-%d %H:%M} a live fleet repeats these "
         f"{horizon.slots * horizon.slot_h:g} hours of values for ever: give a daily or weekly "
-        "pattern, or provision again with new values before then"
+        "pattern or a feed, or provision again with new values before then"
     )
     in_tariff = list(_listed_keys(fleet.shared.tariff))
     if in_tariff:
@@ -90,10 +92,22 @@ def _repeating_series(fleet: Fleet) -> Iterator[str]:
         yield f"{_some(in_loads)}: {fate}"
 
 
+def _price_files(fleet: Fleet) -> Iterator[str]:
+    for place, series in fleet.changing:
+        known = series.known.for_window(0)
+        if known and not series.is_fed:
+            end = datetime.fromtimestamp(known.ends[-1], fleet.shared.horizon.zone)
+            yield (
+                f"{place}: the prices of {series.origin} run out at {end:%Y-%m-%d %H:%M}, and a "
+                "live fleet then plans on an estimate: name a feed, or add watch = true and keep "
+                "the file up to date"
+            )
+
+
 def _listed_keys(value: object, key: str = "") -> Iterator[str]:
     """Those of series that come from a list or a file, and vary."""
     if isinstance(value, Series):
-        if isinstance(value.to_table(), list) and np.ptp(value.values):
+        if not value.changes and isinstance(value.to_table(), list) and np.ptp(value.values):
             yield key
     elif isinstance(value, BaseModel | list):
         for step, part in value if isinstance(value, BaseModel) else enumerate(value, 1):

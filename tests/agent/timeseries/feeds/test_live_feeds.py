@@ -11,6 +11,8 @@ from urllib.request import urlopen
 
 import pytest
 
+import peakmesh
+from peakmesh.fleet.doubts import deployment_doubts
 from peakmesh_agent.runtime.config import read_config
 from peakmesh_protocol.feed_messages import Edition, FeedNews
 from support.feed_server import awattar, stamp
@@ -99,6 +101,19 @@ def test_a_plain_file_keeps_its_dates_and_then_runs_out_with_no_change_of_config
     table["tariff"]["price_per_kwh"] = [1, 2, 3, 4]
     edited = read_config(write(table, path))
     assert edited.shared.tariff.price_per_kwh.on(window(config, 4)).tolist() == [1, 2, 3, 4]
+
+
+def test_check_warns_that_a_plain_file_runs_out_and_not_that_a_feed_repeats(tmp_path):
+    write_prices(tmp_path / "prices.csv", [0.1, 0.5, 0.2, 0.4, 0.3])
+
+    def check(**keys):
+        tariff = {"price_per_kwh": {"file": "prices.csv", **keys}}
+        path = write(fleet(house(), slots=4, live={}, tariff=tariff), tmp_path / "fleet.toml")
+        return list(deployment_doubts(peakmesh.load_fleet(path)))
+
+    [warning] = check()
+    assert "prices.csv run out at 2026-01-14 23:00" in warning
+    assert check(watch=True) == []
 
 
 def test_a_config_with_no_feed_imports_no_code_for_one(tmp_path):
