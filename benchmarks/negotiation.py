@@ -44,9 +44,7 @@ def _warm_and_cold(title: str, source: object) -> Iterator[str]:
     with ProcessPoolExecutor(2) as pool:
         warm, cold = pool.map(_replay, [source] * 2, [True, False])
     fleet = peakmesh.load_fleet(source)
-    hindsight_kw = central_total_kw(
-        (m.model for m in fleet.members.values()), fleet.shared.objective
-    )
+    hindsight_kw = central_total_kw(fleet)
     short = sum(bool(load.shortfall) for load in warm.plan.loads.values())
     yield (
         f"{title}, {len(fleet.names)} loads: peak {warm.plan.uncontrolled_peak_kw:.1f} kW "

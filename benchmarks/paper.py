@@ -82,7 +82,7 @@ def main() -> None:
     options = parser.parse_args()
     fleet = peakmesh.load_fleet(EXAMPLES / "paper-20.toml")
     models = [member.model for member in fleet.members.values()]
-    best_kw = float(central_total_kw(models, fleet.shared.objective).max())
+    best_kw = float(central_total_kw(fleet).max())
     step = {"step_scale": options.step_scale, "step_decay": options.step_decay}
     runs = {
         "ddpm": negotiate(

@@ -23,10 +23,9 @@ _DISROPT_HOME = ROOT / "out" / "disropt"
 
 def highs_centrally(fleet: Fleet, method: str, limit_s: float) -> tuple[float, float | None]:
     """Seconds for the whole fleet as one sparse LP, and its optimum unless time ran out."""
-    objective = fleet.shared.objective
-    problem = joint_problem((member.model for member in fleet.members.values()), objective)
+    problem, rhs_kw = joint_problem(fleet, fleet.names)
     rows = problem.rows()
-    upper = np.r_[rows.upper[: -objective.weight.size], -problem.program.base_kw]
+    upper = np.r_[rows.upper[: -len(rhs_kw)], rhs_kw]
     matrix = rows.sparse(problem.size).tocsr()
     highs = highspy.Highs()
     options = {"output_flag": False, "solver": method, "time_limit": float(limit_s)}

@@ -4,11 +4,12 @@ A field's name is its key on the wire, so it cannot change. Where the rest of th
 word for it, a comment gives that word.
 """
 
-from typing import Annotated, Final, Literal, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias, TypeVar
 
 import msgpack
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, model_serializer
 
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.types import MAX_LOADS, MAX_NAME, MAX_SLOTS, NAME_PATTERN, Strict, Vector
@@ -33,9 +34,23 @@ Penalty = Annotated[float, Field(ge=1 / MAX_NUMBER, le=MAX_NUMBER)]
 Kilowatts = Annotated[float, Field(ge=0, le=MAX_KW)]
 Text = Annotated[str, Field(max_length=80)]
 Settings = Annotated[dict[Text, Text], Field(max_length=32)]
-Status = Literal["optimal", "round_limit", "deadline", "limit_unreachable"]
+Status = Literal["optimal", "round_limit", "deadline", "limit_unreachable", "best_found"]
 SumKind = Literal["census", "check", "bound"]
 TOTALS: Final = "census"  # The first sum of an epoch: the members, and the fleet's totals.
+
+
+class Extensible(Strict):
+    """Released agents refuse a field that they do not know, so a later one is sent only if set."""
+
+    later_fields: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        fields = dump(self)
+        for key in self.later_fields:
+            if fields[key] is None:
+                del fields[key]
+        return fields
 
 
 class Hello(Strict):
@@ -71,7 +86,7 @@ class Part(Strict):
     height: Annotated[int, Field(ge=0, le=MAX_LOADS)] = 0
 
 
-class Broadcast(Strict):
+class Broadcast(Extensible):
     """What the root has learnt from the sums, on its way down the tree."""
 
     judged: Count  # The latest round whose check the root has seen.
@@ -83,6 +98,10 @@ class Broadcast(Strict):
     least_excess: bool
     billed_kw: Kilowatts = 0
     prices: Annotated[tuple[bytes, ...], Field(max_length=2)] = ()
+    measured: bytes | None = None
+    trial: bytes | None = None
+
+    later_fields = ("measured", "trial")
 
 
 class Update(Strict):
@@ -98,7 +117,7 @@ class Update(Strict):
     steer: Broadcast | None = None  # The broadcast, to children only.
 
 
-class Decision(Strict):
+class Decision(Extensible):
     """Which round's schedules everyone adopts, and what is known about them."""
 
     token: Token
@@ -115,6 +134,10 @@ class Decision(Strict):
     billed_kw: Kilowatts = 0
     metered: bool = False
     curtail: bytes | None = None
+    circuits_kw: bytes | None = None
+    measured: bytes | None = None
+
+    later_fields = ("circuits_kw", "measured")
 
 
 class Adopt(Strict):

@@ -114,7 +114,7 @@ def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
         return None
     from peakmesh.results.central import central_total_kw
 
-    return central_total_kw(models, fleet.shared.objective)
+    return central_total_kw(fleet, plan.loads)
 
 
 def _plan(

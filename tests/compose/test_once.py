@@ -31,7 +31,7 @@ def assert_optimal(path, fleet, missing=()):
     assert plan.loads.keys() == models.keys()
     assert not any(load.shortfall for load in plan.loads.values())
     peak_kw = np.sum([load.power_kw for load in plan.loads.values()], axis=0).max()
-    best_kw = central_total_kw(models.values(), fleet.shared.objective).max()
+    best_kw = central_total_kw(fleet, models).max()
     assert plan.peak_kw == pytest.approx(peak_kw)
     assert plan.peak_lower_bound_kw - 1e-5 <= best_kw <= peak_kw + 1e-5
     assert peak_kw - plan.peak_lower_bound_kw <= fleet.shared.solver.tolerance * peak_kw + 1e-5

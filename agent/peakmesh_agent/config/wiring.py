@@ -88,7 +88,9 @@ class Wiring:
         wiring = cls({circuit.name: circuit for circuit in circuits})
         if tariff is None:
             return wiring
-        return replace(wiring, import_limit_kw=tariff.site_limit_kw)
+        return replace(
+            wiring, import_limit_kw=tariff.site_limit_kw, export_limit_kw=tariff.export_limit_kw
+        )
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:

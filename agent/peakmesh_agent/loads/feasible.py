@@ -28,8 +28,8 @@ def restricted(program: Program, *rows: Rows) -> Program:
 def minimiser(program: Program, cost: Vector) -> Vector | None:
     """None if the set is empty, the cost has no floor, or the solvers failed."""
     priced = replace(program, base_kw=np.zeros(1), slot=0 * program.slot, draw_kw=cost)
-    none = np.zeros((0, 1))
-    answer = LocalSolver(Problem(priced, none)).solve_exactly(np.ones(1), np.zeros(0), none)
+    none = np.zeros(0)
+    answer = LocalSolver(Problem.of(priced, [], none)).solve_exactly(np.ones(1), none, none)
     return answer.x if answer else None
 
 

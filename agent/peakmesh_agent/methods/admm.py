@@ -30,8 +30,10 @@ class Admm(Method):
 
     breaks_ties = True
 
-    def __init__(self, model: Model, objective: Objective, settings: Solver) -> None:
-        super().__init__(model, objective, settings)
+    def __init__(
+        self, model: Model, flow_weights: Vector, objective: Objective, settings: Solver
+    ) -> None:
+        super().__init__(model, flow_weights, objective, settings)
         self._base_penalty = 1.0  # Before the degree is allowed for.
         # Both steps are linear in (t, m, μ, μⱼ), so each is one product for all links at once.
         self._links = np.zeros((0, _VECTORS_PER_LINK, self.multipliers.size))
@@ -62,42 +64,30 @@ class Admm(Method):
         self._set_coefficients(penalties)
 
     def solve(self, objective: Objective) -> None:
+        self._local.use(objective)
         if not len(self._links):  # With nobody to agree with, the local problem is the whole.
-            self._solve_exactly(objective, objective.penalty_per_kw, self._rhs_kw(objective))
+            self._solve_exactly(objective, self._local.rhs_kw)
             self.multiplier_estimate = self.multipliers
             return
         z = self._z_coefficients.dot(self._links.reshape(len(self._z_coefficients), -1))
-        rhs_kw = self._rhs_kw(objective) - z.reshape(objective.weight.shape)
         self._solves += 1
         self.estimate_weight = self._penalty_sum / self._base_penalty
-        if self._program.size:
-            self.multipliers = self._move_x(objective, rhs_kw)
-        else:  # With no x to choose, the local problem is a projection.
-            self.multipliers = objective.project(rhs_kw / -self._penalty_sum)
+        x, self.multipliers = self._local.solve(self._local.rhs_kw - z, self._penalty_sum, self.x)
         self.multiplier_estimate = self.multipliers
+        if x is not None:
+            self.x = x
+            # Iterates circle the optimum; their average is feasible too, and much nearer.
+            weight = min(1, AVERAGING / self._solves)
+            self.x_average = self.x_average + weight * (x - self.x_average)
 
     def update(self, theirs: Vector, penalties: list[float]) -> None:
         links = self._links
-        links[:, _OUR_MULTIPLIERS] = self.multipliers.ravel()
-        links[:, _THEIR_MULTIPLIERS] = theirs.reshape(len(links), -1)
+        links[:, _OUR_MULTIPLIERS] = self.multipliers
+        links[:, _THEIR_MULTIPLIERS] = theirs
         links[:, _STATE] = self._update_matrices @ links
         self._new_updates += 1
         if (self.penalty, penalties) != self._penalties:
             self._set_coefficients(penalties)
-
-    def _move_x(self, objective: Objective, rhs_kw: Vector) -> Vector:
-        """Solves the local problem, and returns its multipliers."""
-        step = self.solver.solve(
-            objective.price, objective.penalty_per_kw, rhs_kw, self._penalty_sum
-        )
-        if step is None:  # No solver could help, so x stays, as if the load were fixed there.
-            flexible_kw = self._program.power_kw(self.x) - self._program.base_kw
-            return objective.project((rhs_kw - objective.weight * flexible_kw) / -self._penalty_sum)
-        self.x, multipliers = step
-        # Iterates circle the optimum; their average is feasible too, and much nearer.
-        weight = min(1, AVERAGING / self._solves)
-        self.x_average = self.x_average + weight * (self.x - self.x_average)
-        return objective.trimmed(multipliers)
 
     def _set_coefficients(self, penalties: list[float]) -> None:
         """Writes the class's equations as coefficients of each link's (t, m, μ, μⱼ)."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.loads.base import Model
-from peakmesh_agent.problem.objective import PEAK_ROW, Objective
-from peakmesh_agent.solvers.choice import LocalSolver
-from peakmesh_agent.solvers.problem import Problem
+from peakmesh_agent.methods.local_problem import LocalProblem
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 
@@ -17,7 +16,7 @@ from peakmesh_protocol.types import Vector
 class LinkState:
     """What both ends of a link hold. They see values[0], the transfer, with opposite signs."""
 
-    values: Vector  # (the method's variables per link, the objective's rows, slots)
+    values: Vector  # (the method's variables per link, the objective's rows)
     updates: int = 0  # How many rounds have moved it.
 
     def mirrored(self) -> "LinkState":
@@ -38,15 +37,18 @@ class Method(ABC):
 
     breaks_ties = False  # Whether a small extra price may be added to the objective's.
 
-    def __init__(self, model: Model, objective: Objective, settings: Solver) -> None:
-        self.solver = LocalSolver(Problem(model.program, objective.weight, objective.floored))
+    def __init__(
+        self, model: Model, flow_weights: Vector, objective: Objective, settings: Solver
+    ) -> None:
+        self._local = LocalProblem(model.program, flow_weights, objective)
         self.x = model.start()  # The latest iterate.
         self.x_average = self.x  # What this round is adopted as. After an exact solve, just x.
-        self.multipliers = np.zeros(objective.weight.shape)  # μ, which goes to the neighbours.
-        self.multipliers[PEAK_ROW] = objective.penalty_per_kw[PEAK_ROW] / len(objective.price)
+        self.multipliers = objective.first_multipliers()  # μ, which goes to the neighbours.
         self.multiplier_estimate = self.multipliers  # Our best guess at the fleet's μ.
         self.estimate_weight = 1.0  # Its weight in the fleet's mean.
-        self.rho: float | None = None  # Our share of the peak, after an exact solve.
+        self.rho: float | None = (
+            None  # Our share of the first constraint's peak, if solved exactly.
+        )
         self.penalty = 1.0  # Our half of each link's ADMM penalty.
         self.fresh_link = LinkState(self._fresh_link_state())
         self._program = model.program
@@ -55,8 +57,6 @@ class Method(ABC):
         self._earlier_updates = np.zeros(0)  # Of each link, before `connect`.
         self._new_updates = 0  # Of every link, since then.
         self._solves = 0  # Likewise since then.
-        self._cached_objective: Objective | None = None
-        self._cached_rhs_kw = objective.allowance
 
     def connect(self, links: list[LinkState], penalties: list[float]) -> None:
         """Go on from these links, whose other ends have sent these penalties."""
@@ -72,22 +72,21 @@ class Method(ABC):
             for values, updates in zip(self._link_state, self._earlier_updates, strict=True)
         ]
 
-    def _solve_exactly(self, objective: Objective, penalty_per_kw: Vector, rhs_kw: Vector) -> None:
+    def forget_iterates(self) -> None:
+        """The objective is now another, so the running averages begin again."""
+        self._solves = 0
+
+    def _solve_exactly(
+        self, objective: Objective, rhs_kw: Vector, highest_price: float = np.inf
+    ) -> None:
         """Solves with hard coupling rows. If no solver can, the last iterate stays."""
-        answer = self.solver.solve_exactly(objective.price, penalty_per_kw, rhs_kw)
+        answer = self._local.solve_exactly(rhs_kw, highest_price)
         if answer is None:
             return
         self.x = answer.x
         self.x_average = answer.x
-        self.rho = float(answer.rho[PEAK_ROW] + objective.allowance[PEAK_ROW, 0])
-        self.multipliers = objective.trimmed(answer.multipliers)
-
-    def _rhs_kw(self, objective: Objective) -> Vector:
-        """The coupling rows' right-hand side before transfers: allowance less our fixed power."""
-        if objective is not self._cached_objective:
-            self._cached_objective = objective
-            self._cached_rhs_kw = objective.allowance - objective.weight * self._program.base_kw
-        return self._cached_rhs_kw
+        self.rho = float(answer.rho[0] + objective.allowance[0])
+        self.multipliers = answer.multipliers
 
     def rescale(self, scale_kw: float, degree: int) -> None:  # noqa: B027
         """Learn the size of the fleet's loads. Call it only just before `penalty` is sent."""

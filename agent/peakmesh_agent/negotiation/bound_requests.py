@@ -6,7 +6,7 @@ import numpy as np
 
 from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Bound, Proof
 from peakmesh_agent.negotiation.sums import BoundSum
-from peakmesh_agent.problem.objective import LIMIT_ROW, PEAK_ROW
+from peakmesh_agent.problem.coupling import SITE, HighestRow
 from peakmesh_protocol.masks import RESOLUTION
 from peakmesh_protocol.types import Vector
 
@@ -68,14 +68,21 @@ class BoundRequests:
         try_peak_only = self._pause > 0 and self._requests % 2 == 1
         if try_peak_only and not (proof.breaking_ties or over_limit or last):
             multipliers = _at_peak_only(multipliers, proof)
-        prices, constant = proof.objective.bound_terms(multipliers)
+        objective = proof.objective
+        prices, constant = objective.bound_terms(multipliers)
         bounds: dict[Bound, tuple[Vector, float]] = {"objective": (prices, constant)}
-        limit_price = multipliers[LIMIT_ROW].sum() if over_limit else 0
+        of_limits = objective.of_limits(multipliers)
+        limit_price = objective.sums(of_limits).max() if over_limit else 0
         if limit_price > 0:
-            direction = multipliers[LIMIT_ROW] / limit_price
-            bounds["excess"] = (direction, -float(direction @ proof.objective.limit_kw))
+            direction = of_limits / limit_price
+            bounds["excess"] = (
+                objective.flow_prices(direction),
+                -float(direction @ objective.allowance),
+            )
         elif proof.breaking_ties:
-            bounds["with_energy"] = (prices + TIE_BREAK_WEIGHT / len(prices), constant)
+            with_energy = prices.copy()
+            with_energy[SITE] += TIE_BREAK_WEIGHT / len(objective.price)
+            bounds["with_energy"] = (with_energy, constant)
             if self._requests % _OBJECTIVE_EVERY != 1 and not last:
                 del bounds["objective"]  # For now it only shows progress.
         return bounds
@@ -83,9 +90,11 @@ class BoundRequests:
 
 def _at_peak_only(multipliers: Vector, proof: Proof) -> Vector:
     """Only slots at the peak have a price in the end, but it drains slowly from those near it."""
-    demand = proof.objective.weight[PEAK_ROW] * proof.best.total_kw
-    at_peak = demand >= demand.max() - proof.tolerance * max(abs(demand.max()), 1)
-    kept = (multipliers[PEAK_ROW] + _TINY_PRICE) * at_peak
     moved: Vector = np.copy(multipliers)
-    moved[PEAK_ROW] = kept * (multipliers[PEAK_ROW].sum() / kept.sum())
+    for constraint, rows in zip(proof.objective.constraints, proof.objective.rows, strict=True):
+        if type(constraint) is HighestRow:
+            overrun_kw = constraint.overrun_kw(proof.best.total_kw)
+            near_kw = proof.tolerance * max(abs(constraint.rows_kw(proof.best.total_kw).max()), 1)
+            kept = (multipliers[rows] + _TINY_PRICE) * (overrun_kw >= overrun_kw.max() - near_kw)
+            moved[rows] = kept * (multipliers[rows].sum() / kept.sum())
     return moved

@@ -2,18 +2,26 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from peakmesh_agent.negotiation.bound_requests import BoundRequests
 from peakmesh_agent.negotiation.plan import relative_gap
-from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW, TIE_BREAK_WEIGHT, Candidate, Proof
+from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW, TIE_BREAK_WEIGHT, Candidate
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
-from peakmesh_agent.negotiation.stopping import Stop, should_stop
+from peakmesh_agent.negotiation.stages import Stages
+from peakmesh_agent.negotiation.stopping import Stop
 from peakmesh_agent.negotiation.sums import BoundSum, CheckSum, FleetTotals
-from peakmesh_agent.negotiation.tuning import PenaltyScale, decayed_energy_weight, limit_margin_kw
+from peakmesh_agent.negotiation.trials import TrialSearch
+from peakmesh_agent.negotiation.tuning import (
+    PenaltyScale,
+    decayed_energy_weight,
+    limit_margin_kw,
+    slot_prices,
+)
+from peakmesh_agent.problem.objective import Concession
 from peakmesh_protocol.masks import RESOLUTION
 from peakmesh_protocol.messages import (
     MAX_KW,
@@ -25,9 +33,7 @@ from peakmesh_protocol.messages import (
     pack,
 )
 from peakmesh_protocol.tree import FleetSum
-
-# After this many rounds with no plan under the site limit, the fleet minimises the excess instead.
-_ROUNDS_TO_MEET_LIMIT = 200
+from peakmesh_protocol.types import Vector
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class ConvergenceMonitor:
     The root's `Planner` makes it when the fleet's totals arrive. Then, in each round, it calls:
 
     1. `receive` with each sum that is complete. A check is an upper bound and an answer to a
-       request for a bound is a lower one. Both go into the `Proof`.
+       request for a bound is a lower one. Both go into the `Proof` of its `Stages`.
     2. `decide`, which applies the stopping rule and gives the decision once there is one.
     3. `broadcast` otherwise, which after each new check tells the fleet how to go on.
 
@@ -68,58 +74,70 @@ class ConvergenceMonitor:
         dropped: list[str],
         energy_weight: float,
         billed_kw: float,
+        measured: Vector,
     ) -> None:
-        """`billed_kw` is the root's own idea of the billed peak, for when no meter takes part."""
+        """`billed_kw` and `measured` are the root's own, for when no meter takes part."""
         self._shared = shared
         self._members = len(totals.members)
         self._height = totals.height
         self._missing = tuple(sorted({*shared.roster, *dropped} - {*totals.members}))
-        self._totals = FleetTotals.from_vector(totals.values) if len(totals.values) else None
+        self._totals: FleetTotals | None = None
+        if len(totals.values):
+            slots = shared.horizon.slots
+            self._totals = FleetTotals.from_vector(totals.values, slots, len(measured))
         self._billed_kw = billed_kw
         if self._totals and self._totals.meters:
             self._billed_kw = min(max(self._totals.billed_kw, 0), MAX_KW)
-        self._objective = shared.objective_of_part(self._members, self._billed_kw)
+            measured = self._totals.measured
+        self._measured = pack(measured) or None
+        self._objective = shared.objective_of_part(self._members, self._billed_kw, measured)
         # A billed peak is paid whatever we do, and must not hide what can still be saved.
         self._sunk_cost = 0 if shared.live else self._objective.sunk_cost
         self._energy_weight = energy_weight
         self._penalty_scale = PenaltyScale(self._objective.price, self._height, live=shared.live)
-        self._bound_requests = BoundRequests(self._members)
-        self._proof: Proof | None = None  # From the first check on.
-        self._multipliers = np.zeros(self._objective.weight.shape)  # The latest check's mean.
+        self._stages: Stages | None = None  # From the first check on.
+        self._multipliers = np.zeros(len(self._objective.allowance))  # The latest check's mean.
         self._checked_round = 0  # The latest round whose check has arrived,
         self._broadcast_round = 0  # and the latest that a broadcast has answered.
+
+    @property
+    def concessions(self) -> Mapping[int, Concession] | None:
+        """What the root adds to its own share of limits that cannot be met."""
+        overload = self._stages.overload if self._stages else None
+        return overload.concessions if overload else None
 
     def receive(self, fleet_sum: FleetSum) -> None:
         if fleet_sum.kind == "check":
             self._checked_round = max(self._checked_round, fleet_sum.round)
             if self._totals:
-                check = CheckSum.from_vector(fleet_sum.values, len(self._objective.price))
-                self._add_check(fleet_sum.round, check)
-        elif self._proof:
+                slots = len(self._objective.price)
+                check = CheckSum.from_vector(fleet_sum.values, slots, self._objective.flow_count)
+                self._add_check(fleet_sum.round, check, self._totals)
+        elif self._stages:
             answer = BoundSum.from_vector(fleet_sum.values)
-            self._bound_requests.answer(self._proof, fleet_sum.round, answer)
+            self._stages.bound_requests.answer(self._stages.proof, fleet_sum.round, answer)
 
     def progress(self) -> Progress | None:
-        if self._proof is None:
+        if self._stages is None:
             return None
-        best = self._proof.best
-        lower = self._proof.lower["objective"]
+        best = self._stages.best
+        lower = self._stages.lower
         cost_scale = self._objective.cost_scale
         return Progress(
             round=self._checked_round,
             peak_kw=float(best.total_kw.max()),
-            upper=None if best.excess_kw else best.value * cost_scale,
+            upper=None if best.excess_kw or self._stages.overload else best.value * cost_scale,
             lower=min(lower, best.value) * cost_scale if lower > -math.inf else None,
         )
 
     def decide(self, round_now: int, *, late: bool) -> Decision | None:
         """`round_now` is the root's. No agent can be further ahead than the tree is high."""
         cutoff = self._cutoff(late)
-        if self._proof:
-            stop = should_stop(self._proof, cutoff, self._sunk_cost)
+        if self._stages:
+            stop = self._stages.stop(cutoff, self._sunk_cost)
             if stop is None:
                 return None
-            fields = self._proven_fields(self._proof, stop)
+            fields = self._proven_fields(self._stages, stop)
         elif cutoff and self._checked_round:
             fields = {"status": cutoff, "round": self._checked_round}
         else:
@@ -131,6 +149,7 @@ class ConvergenceMonitor:
             missing=self._missing,
             billed_kw=self._billed_kw,
             metered=bool(self._totals and self._totals.meters),
+            measured=self._measured,
             **fields,
         )
 
@@ -140,65 +159,81 @@ class ConvergenceMonitor:
         if checked == self._broadcast_round:
             return None
         self._broadcast_round = checked
-        proof = self._proof
-        solver = self._shared.solver
-        if not (proof and proof.breaking_ties):
-            self._energy_weight = decayed_energy_weight(self._energy_weight, solver.tolerance)
-        adoptable_rounds = {checked}
-        scale_kw = None
-        prices = []
-        margin_kw = 0.0
-        least_excess = False
-        if proof and self._totals:
-            adoptable_rounds = {proof.best.round, proof.preferred.round}
-            scale_kw = self._penalty_scale.update(
-                self._totals.mean_kw, self._multipliers, self._energy_weight
-            )
-            last = checked >= solver.max_rounds
-            prices = self._bound_requests.ask(proof, self._multipliers, checked, last)
-            if self._objective.limited:
-                margin_kw = limit_margin_kw(proof, self._multipliers, self._sunk_cost)
-                overdue = bool(proof.best.excess_kw) and checked >= _ROUNDS_TO_MEET_LIMIT
-                least_excess = overdue or proof.limit_is_unreachable
-        return Broadcast(
+        stages = self._stages
+        if not (stages and stages.proof.breaking_ties):
+            tolerance = self._shared.solver.tolerance
+            self._energy_weight = decayed_energy_weight(self._energy_weight, tolerance)
+        broadcast = Broadcast(
             judged=checked,
-            keep=tuple(adoptable_rounds),
+            keep=(checked,),
             members=self._members,
-            scale_kw=scale_kw,
+            scale_kw=None,
             thrift=self._energy_weight,
-            margin_kw=margin_kw,
-            least_excess=least_excess,
+            margin_kw=0.0,
+            least_excess=False,
             billed_kw=self._billed_kw,
-            prices=tuple(map(pack, prices)),
+            measured=self._measured,
         )
+        return broadcast.model_copy(update=self._steering(stages)) if stages else broadcast
 
-    def _add_check(self, round_number: int, check: CheckSum) -> None:
-        objective = self._objective
-        mean = check.weighted_multipliers / max(check.estimate_weight, RESOLUTION)
-        self._multipliers = objective.project(mean)
-        excess_kw = objective.excess_kw(check.power_kw)
+    def _steering(self, stages: Stages) -> dict[str, Any]:
+        """The fields of a `Broadcast` that come from the sums."""
+        assert self._totals is not None
+        proof = stages.proof
+        multipliers = self._multipliers
+        prices = []
+        if not (stages.overload and stages.overload.narrowing):  # That stage proves nothing.
+            last = self._checked_round >= self._shared.solver.max_rounds
+            # The check may have come before this stage began.
+            allowed = proof.objective.trimmed(multipliers) if stages.search else multipliers
+            prices = stages.bound_requests.ask(proof, allowed, self._checked_round, last)
+        margin_kw = 0.0
+        if stages.overload:
+            margin_kw = min(stages.overload.margin_kw, MAX_KW)
+        elif proof.objective.limits:
+            margin_kw = limit_margin_kw(proof, multipliers, self._sunk_cost)
+        scale_kw = self._penalty_scale.update(
+            self._totals.mean_kw, slot_prices(proof.objective, multipliers), self._energy_weight
+        )
+        return {
+            "keep": tuple(stages.adoptable_rounds),
+            "scale_kw": scale_kw,
+            "margin_kw": margin_kw,
+            "least_excess": stages.least_excess,
+            "prices": tuple(map(pack, prices)),
+            "trial": (pack(stages.search.trial.to_vector()) or None) if stages.search else None,
+        }
+
+    def _add_check(self, round_number: int, check: CheckSum, totals: FleetTotals) -> None:
         candidate = Candidate(
             round=round_number,
-            total_kw=check.power_kw,
-            value=objective.value(check.power_kw) + check.private_cost,
-            excess_kw=excess_kw if excess_kw > LIMIT_SLACK_KW else 0,
+            flows_kw=check.flows_kw,
+            private_cost=check.private_cost,
             relaxation_gap=check.relaxation_gap,
         )
-        if self._proof is None:
-            tolerance = self._shared.solver.tolerance
-            breaking_ties = self._energy_weight == TIE_BREAK_WEIGHT
-            self._proof = Proof(objective, tolerance, candidate, breaking_ties=breaking_ties)
-        self._proof.add(candidate)
+        if self._stages is None:
+            self._stages = Stages(
+                self._objective,
+                candidate,
+                None if self._objective.is_exact else TrialSearch(self._objective, totals),
+                tolerance=self._shared.solver.tolerance,
+                members=self._members,
+                breaking_ties=self._energy_weight == TIE_BREAK_WEIGHT,
+            )
+        objective = self._stages.proof.objective
+        mean = check.weighted_multipliers / max(check.estimate_weight, RESOLUTION)
+        self._multipliers = objective.project(mean)
+        self._stages.add(candidate.under(objective))
 
     def _cutoff(self, late: bool) -> Status | None:
         """Why the rounds must end now, proven or not."""
         out_of_rounds = self._broadcast_round >= self._shared.solver.max_rounds
         # The last round's bound is worth the wait, once it is under way.
-        if out_of_rounds and not self._bound_requests.pending:
+        if out_of_rounds and not (self._stages and self._stages.bound_requests.pending):
             return "round_limit"
         return "deadline" if late else None
 
-    def _proven_fields(self, proof: Proof, stop: Stop) -> dict[str, Any]:
+    def _proven_fields(self, stages: Stages, stop: Stop) -> dict[str, Any]:
         """The fields of a `Decision` that come from the sums."""
         assert self._totals is not None
         objective = self._objective
@@ -212,11 +247,12 @@ class ConvergenceMonitor:
             "uncontrolled_peak_kw": float(uncontrolled_kw.max()),
             "uncontrolled_cost": _sendable(objective.cost(uncontrolled_kw)),
         }
+        fields["circuits_kw"] = pack(candidate.flows_kw[1:]) or None
         # A live bound includes the loads' private prices, so it is no bound on the bill.
         if not self._shared.live:
-            lower = candidate.value - proof.gap(candidate)
-            fields["lower_bound"] = _sendable(lower * objective.cost_scale)
-        elif candidate.excess_kw:
+            gap = math.inf if candidate.excess_kw else max(candidate.value - stages.lower, 0)
+            fields["lower_bound"] = _sendable((candidate.value - gap) * objective.cost_scale)
+        elif objective.excess_kw(candidate.total_kw) > LIMIT_SLACK_KW:
             fractions = self._totals.curtailment(candidate.total_kw, objective.limit_kw)
             fields["curtail"] = pack(fractions)
         return fields

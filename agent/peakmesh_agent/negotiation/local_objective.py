@@ -1,9 +1,27 @@
 """One agent's share of the fleet's objective, as the root's latest broadcast has adjusted it."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
+from peakmesh_agent.problem.nonconvex import Trial
+from peakmesh_agent.problem.objective import Concession
 from peakmesh_protocol.types import Vector
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adjustment:
+    """The fields of a `Broadcast` that bear on the objective."""
+
+    members: int
+    energy_weight: float
+    billed_kw: float
+    measured: bytes | None
+    margin_kw: float = 0
+    least_excess: bool = False
+    trial: bytes | None = None
 
 
 class LocalObjective:
@@ -11,30 +29,38 @@ class LocalObjective:
 
     def __init__(self, shared: SharedSettings, private_price: Vector) -> None:
         self.current = shared.objective  # The whole of it, until the first `adjust`.
+        self.adjustment: Adjustment | None = None
         self._shared = shared
         self._private_price = private_price
-        self._last_arguments: tuple[float, ...] = ()
+        self._concessions: Mapping[int, Concession] | None = None
+        self._whole = shared.objective
+        self._whole_key: object = None  # What that was made from.
 
     def adjust(
-        self,
-        *,
-        members: int,
-        energy_weight: float,
-        billed_kw: float,
-        margin_kw: float = 0,
-        least_excess: bool = False,
+        self, adjustment: Adjustment, concessions: Mapping[int, Concession] | None = None
     ) -> None:
-        """The arguments are those of a `Broadcast`."""
-        arguments = (members, energy_weight, billed_kw, margin_kw, least_excess)
-        if arguments == self._last_arguments:
+        """Only the root has `concessions`. It adds them whole, and the transfers spread them."""
+        if adjustment == self.adjustment and concessions is self._concessions:
             return
-        self._last_arguments = arguments
-        tolerance = self._shared.solver.tolerance
-        # A hair under the billed peak, or each plan's tolerance would ratchet it up.
-        whole = self._shared.objective_of_part(members, billed_kw * (1 - tolerance))
-        share = whole.share(1 / members, margin_kw)
-        price = share.price + self._private_price + energy_weight / len(share.price)
-        if least_excess:
+        self.adjustment = adjustment
+        self._concessions = concessions
+        self._update_whole(adjustment)
+        share = self._whole.share(1 / adjustment.members, adjustment.margin_kw)
+        price = share.price + self._private_price + adjustment.energy_weight / len(share.price)
+        if adjustment.least_excess:
             share = share.least_excess()
-            price = price * tolerance  # Prices then only break ties.
-        self.current = replace(share, price=price)
+            price = price * self._shared.solver.tolerance  # Prices then only break ties.
+        self.current = replace(share.conceding(concessions or {}), price=price)
+
+    def _update_whole(self, adjustment: Adjustment) -> None:
+        key = (adjustment.members, adjustment.billed_kw, adjustment.measured, adjustment.trial)
+        if key == self._whole_key:
+            return
+        self._whole_key = key
+        measured = np.frombuffer(adjustment.measured, "<f8") if adjustment.measured else None
+        # A hair under the billed peak, or each plan's tolerance would ratchet it up.
+        billed_kw = adjustment.billed_kw * (1 - self._shared.solver.tolerance)
+        self._whole = self._shared.objective_of_part(adjustment.members, billed_kw, measured)
+        if adjustment.trial:
+            values = np.frombuffer(adjustment.trial, "<f8")
+            self._whole = self._whole.trying(Trial.from_vector(values, len(self._whole.stepped)))

@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict
 
 from peakmesh_agent.loads.base import Schedule, Shortfall
 
-PlanStatus = Literal["optimal", "round_limit", "deadline", "limit_unreachable", "replayed"]
+PlanStatus = Literal[
+    "optimal", "round_limit", "deadline", "limit_unreachable", "best_found", "replayed"
+]
 _MOST_NAMED = 10  # Missing agents, in a headline.
 
 
@@ -37,6 +39,16 @@ class LoadPlan(BaseModel):
         return dict(self.model_extra or {})
 
 
+class ExceededLimit(BaseModel):
+    """A limit that a plan goes over, such as "site import" or "garage L2"."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    limit: str
+    slots: list[int]  # From 0, as in `slot_starts`.
+    excess_kw: list[float]  # In each of them.
+
+
 class Plan(BaseModel):
     """The keys of plan.json, as attributes. docs/usage.md describes each."""
 
@@ -55,6 +67,7 @@ class Plan(BaseModel):
     uncontrolled_cost: float | None = None
     limit_excess_kw: float | None = None
     lowest_limit_kw: float | None = None
+    exceeded: list[ExceededLimit] = []
     notes: list[str] = []
     missing: list[str] = []
     slot_starts: list[str]
@@ -77,7 +90,7 @@ class Plan(BaseModel):
 
     def to_json(self) -> str:
         """A line for each key and each load, so that it can be read and compared."""
-        fields = self.model_dump()
+        fields = self.model_dump(exclude=None if self.exceeded else {"exceeded"})
         loads = [f"    {json.dumps(k)}: {json.dumps(v)}" for k, v in fields.pop("loads").items()]
         head = "".join(f'  "{key}": {json.dumps(value)},\n' for key, value in fields.items())
         return "{\n" + head + '  "loads": {\n' + ",\n".join(loads) + "\n  }\n}\n"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from peakmesh_agent.config.wiring import Supply
 from peakmesh_agent.loads.base import Model
 from peakmesh_agent.methods.admm import Admm
 from peakmesh_agent.methods.base import LinkState, Method
@@ -13,12 +14,12 @@ from peakmesh_agent.methods.ddpm import Ddpm
 from peakmesh_agent.negotiation.contribution import Contribution
 from peakmesh_agent.negotiation.convergence import ConvergenceMonitor, Progress
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
-from peakmesh_agent.negotiation.local_objective import LocalObjective
+from peakmesh_agent.negotiation.local_objective import Adjustment, LocalObjective
 from peakmesh_agent.negotiation.outcome import plan_of
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.negotiation.tuning import first_energy_weight
-from peakmesh_agent.negotiation.validation import check_update
+from peakmesh_agent.negotiation.validation import UpdateCheck
 from peakmesh_agent.negotiation.warm_start import WarmStart
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.masks import Masks
@@ -67,11 +68,15 @@ class Planner:
         model: Model,
         shared: SharedSettings,
         *,
+        supply: Supply | None = None,
         warm_start: WarmStart | None = None,
         live_inputs: LiveInputs | None = None,
     ) -> None:
+        """Without a `supply`, the load is straight behind the site's meter, on all phases."""
         self.handshake = shared.handshake
-        self.method = METHODS[shared.solver.method](model, shared.objective, shared.solver)
+        objective = shared.objective
+        flow_weights = shared.formulation.flow_weights(supply or Supply())
+        self.method = METHODS[shared.solver.method](model, flow_weights, objective, shared.solver)
         self.plan: Plan | None = None
         self.decision: Decision | None = None
         self.on_round: Callable[[Planner], None] | None = None
@@ -80,12 +85,16 @@ class Planner:
         self._name = name
         self._model = model
         self._shared = shared
-        self._warm_start = warm_start or WarmStart()
-        self._live_inputs = live_inputs or LiveInputs(0 * shared.objective.price)
+        self._warm_start = (warm_start or WarmStart()).fitted(objective)
+        self._live_inputs = live_inputs or LiveInputs(0 * objective.price)
+        self._measured = shared.formulation.measured(
+            self._live_inputs.known_peaks, self._live_inputs.import_limit_kw
+        )
+        self._check_update = UpdateCheck(objective, len(self._measured))
         self._proving = shared.solver.stop == "gap"
         self._first_energy_weight = first_energy_weight(shared, self.method.breaks_ties)
         self._objective = LocalObjective(shared, self._live_inputs.price)
-        self._contribution = Contribution(model, shared.objective.price, self._live_inputs)
+        self._contribution = Contribution(model, flow_weights, objective, self._live_inputs)
         self._deadline_at_s = math.inf
 
         # The state of one epoch, which `open` and `start` set anew.
@@ -148,7 +157,7 @@ class Planner:
         if isinstance(body, Open):
             unpack(body.state, self.method.fresh_link.values.size, "the link's state")
         else:
-            check_update(body, self._shared.objective)
+            self._check_update(body)
 
     def start(self, opens: dict[str, Open], now_s: float) -> dict[str, Update] | Decision:
         self._neighbours = list(opens)
@@ -164,11 +173,15 @@ class Planner:
         # A guess, until the first broadcast says how many take part.
         members = max(len(self._shared.roster), len(opens) + 1) if opens else 1
         self._objective.adjust(
-            members=members,
-            energy_weight=self._first_energy_weight,
-            billed_kw=self._live_inputs.billed_kw,
+            Adjustment(
+                members=members,
+                energy_weight=self._first_energy_weight,
+                billed_kw=self._live_inputs.billed_kw,
+                measured=pack(self._measured) or None,
+            )
         )
-        term = self._contribution.totals().to_vector() if self._proving else _NO_VALUES
+        totals = self._contribution.totals(self._measured)
+        term = totals.to_vector() if self._proving else _NO_VALUES
         self._tree.contribute(TOTALS, 0, term)
         return self._run_round(None, now_s)
 
@@ -244,6 +257,7 @@ class Planner:
                     dropped=self._dropped,
                     energy_weight=self._first_energy_weight,
                     billed_kw=self._live_inputs.billed_kw,
+                    measured=self._measured,
                 )
             elif self._monitor:
                 self._monitor.receive(fleet_sum)
@@ -266,13 +280,18 @@ class Planner:
         }
         self._warm_start.scale_kw = broadcast.scale_kw or self._warm_start.scale_kw
         self.method.rescale(self._warm_start.scale_kw, len(self._neighbours))
-        self._objective.adjust(
+        if self._objective.adjustment and broadcast.trial != self._objective.adjustment.trial:
+            self.method.forget_iterates()
+        adjustment = Adjustment(
             members=broadcast.members,
             energy_weight=broadcast.thrift,
             billed_kw=broadcast.billed_kw,
+            measured=broadcast.measured,
             margin_kw=broadcast.margin_kw,
             least_excess=broadcast.least_excess,
+            trial=broadcast.trial,
         )
+        self._objective.adjust(adjustment, self._monitor.concessions if self._monitor else None)
         if broadcast.prices:
             price_vectors = [np.frombuffer(prices, "<f8") for prices in broadcast.prices]
             term = self._contribution.bound(price_vectors).to_vector()

@@ -2,15 +2,16 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, Self, TypeAlias, get_args
 
+from peakmesh_agent.problem.coupling import SITE
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 TIE_BREAK_WEIGHT = 0.7  # The price of a flat kW, beside 1 for a kW of peak, while ties are broken.
-LIMIT_SLACK_KW = 1e-6  # A smaller excess over the site limit is rounding.
+LIMIT_SLACK_KW = 1e-6  # A smaller excess over the limits is rounding.
 _ENERGY_TOLERANCES = 4  # Ties count as broken once energy is proven to within this many tolerances,
 _SETTLED_ENERGY_TOLERANCES = 30  # or this many, if it has stopped moving
 _SETTLED_CHECKS = 5  # for this many checks.
@@ -25,10 +26,24 @@ class Candidate:
     """A checked round, whose schedules the fleet could adopt."""
 
     round: int
-    total_kw: Vector
-    value: float
-    excess_kw: float  # 0 within the site limit.
+    flows_kw: Vector  # (flows, slots)
+    private_cost: float
     relaxation_gap: float  # What it would save if batteries could charge and discharge at once.
+    value: float = math.inf  # This and the next are set by `under`.
+    excess_kw: float = math.inf  # Of each limit in its worst slot, added up. 0 within them all.
+
+    def under(self, objective: Objective) -> Self:
+        excesses_kw = objective.excesses_kw(self.flows_kw).values()
+        return replace(
+            self,
+            value=objective.value(self.total_kw) + self.private_cost,
+            excess_kw=sum(kw for kw in excesses_kw if kw > LIMIT_SLACK_KW),
+        )
+
+    @property
+    def total_kw(self) -> Vector:
+        total_kw: Vector = self.flows_kw[SITE]
+        return total_kw
 
     @cached_property
     def mean_kw(self) -> float:
@@ -48,7 +63,8 @@ class Proof:
         self.objective = objective
         self.tolerance = tolerance
         self.breaking_ties = breaking_ties
-        self.best = first  # The least excess over the site limit, and then the least value.
+        first = first.under(objective)
+        self.best = first  # The least excess over the limits, and then the least value.
         self.preferred = first  # Likewise, by `tie_broken_value`.
         self.lower: dict[Bound, float] = dict.fromkeys(get_args(Bound), -math.inf)
         self._recent_means_kw: deque[float] = deque(maxlen=_SETTLED_CHECKS)

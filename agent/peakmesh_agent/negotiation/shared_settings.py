@@ -8,11 +8,15 @@ from peakmesh_agent.config.calendar import Calendar
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.config.wiring import Circuit, Wiring
+from peakmesh_agent.problem.formulation import Formulation
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import Series
-from peakmesh_protocol.messages import pack
-from peakmesh_protocol.types import Strict
+from peakmesh_protocol.errors import InputError
+from peakmesh_protocol.messages import MAX_FRAME_BYTES, MAX_PARTS, pack
+from peakmesh_protocol.types import Strict, Vector
+
+_USABLE_FRAME_BYTES = 0.9 * MAX_FRAME_BYTES  # The rest is for names and the other fields.
 
 
 @dataclass(frozen=True)
@@ -24,21 +28,42 @@ class SharedSettings:
     # Live: a part of the fleet keeps to its share of the site limit, and loads add private prices.
     live: bool = False
     circuits: tuple[Circuit, ...] = ()
+    import_limit_may_drop: bool = False  # Live: the meter may be told a lower site limit.
 
     @cached_property
     def wiring(self) -> Wiring:
         return Wiring.of(self.circuits, self.tariff)
 
     @cached_property
-    def objective(self) -> Objective:
-        return Objective.of(self.horizon, self.tariff)
+    def formulation(self) -> Formulation:
+        return Formulation(
+            self.horizon, self.tariff, self.wiring, self.live, self.import_limit_may_drop
+        )
 
-    def objective_of_part(self, members: int, billed_kw: float) -> Objective:
+    @cached_property
+    def objective(self) -> Objective:
+        return self.formulation.objective()
+
+    def objective_of_part(
+        self, members: int, billed_kw: float, measured: Vector | None = None
+    ) -> Objective:
         """What this many agents minimise, when they may be only a part of the fleet."""
         if not self.live:
             return self.objective
         fraction = members / max(len(self.roster), members)
-        return self.objective.billed_at_least(billed_kw).share(fraction)
+        return self.formulation.objective(billed_kw, measured).share(fraction)
+
+    def check_size(self, place: str) -> None:
+        """Raises InputError unless the fullest update fits in a frame."""
+        rows = len(self.objective.allowance)
+        flow_values = self.objective.flow_count * self.horizon.slots
+        values = rows + MAX_PARTS * (rows + flow_values) + 2 * flow_values
+        if 8 * values > _USABLE_FRAME_BYTES:
+            raise InputError(
+                f"{place}: its limits and demand charges make {rows:,} prices to agree on, which "
+                "is too many for one message: use fewer slots, "
+                "or remove limits that cannot be reached"
+            )
 
     @cached_property
     def slot_starts(self) -> list[str]:
@@ -61,6 +86,8 @@ class SharedSettings:
         if self.circuits:
             described = sorted([self._text(value) for _, value in each] for each in self.circuits)
             settings["circuits"] = sha256(repr(described).encode()).hexdigest()[:16]
+        if self.import_limit_may_drop:
+            settings["import_limit"] = "may drop"
         return settings
 
     def _text(self, value: object) -> str:

@@ -21,7 +21,7 @@ def should_stop(proof: Proof, cutoff: Status | None, sunk_cost: float) -> Stop |
         return Stop(preferred, "optimal")
     if proof.limit_is_unreachable:
         gap_kw = best.excess_kw - proof.lower["excess"]
-        if cutoff or gap_kw <= proof.tolerance * max(abs(best.total_kw.max()), 1):
+        if cutoff or gap_kw <= proof.tolerance * max(abs(best.flows_kw.max()), 1):
             return Stop(best, "limit_unreachable")
     relaxed = _only_relaxation_is_left(proof, sunk_cost)
     if not (cutoff or relaxed):

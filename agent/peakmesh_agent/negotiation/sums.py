@@ -4,7 +4,7 @@ The tree adds plain vectors. Each class here stands both for one agent's term, w
 lays out, and for the sum of all agents' terms, which the root reads with `from_vector`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,10 @@ from peakmesh_protocol.types import Vector
 
 _LEAST_MEAN_KW = 1e-3
 _TINY_KW = 1e-9  # Keeps a divisor above 0.
+
+
+def _empty() -> Vector:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,14 +29,20 @@ class FleetTotals:
     billed_kw: float  # As the meters have measured it.
     uncontrolled_kw: Vector
     fixed_kw: Vector
+    # These are empty unless the fleet needs them.
+    measured: Vector = field(default_factory=_empty)  # By the meters, for `Formulation.objective`.
+    least_kw: Vector = field(default_factory=_empty)  # Where export is dearer than import.
+    most_kw: Vector = field(default_factory=_empty)
 
     def to_vector(self) -> Vector:
         scalars = np.array([self.largest_kw, self.drawing_loads, self.meters, self.billed_kw])
-        return np.concatenate((scalars, self.uncontrolled_kw, self.fixed_kw))
+        series = (self.uncontrolled_kw, self.fixed_kw, self.least_kw, self.most_kw)
+        return np.concatenate((scalars, *series, self.measured))
 
     @classmethod
-    def from_vector(cls, values: Vector) -> Self:
-        series = values[4:].reshape(2, -1)
+    def from_vector(cls, values: Vector, slots: int, measured_count: int = 0) -> Self:
+        rest, measured = np.split(values, [len(values) - measured_count])
+        series = [*rest[4:].reshape(-1, slots), _empty(), _empty()]
         return cls(
             largest_kw=float(values[0]),
             drawing_loads=float(values[1]),
@@ -40,6 +50,9 @@ class FleetTotals:
             billed_kw=float(values[3]),
             uncontrolled_kw=series[0],
             fixed_kw=series[1],
+            least_kw=series[2],
+            most_kw=series[3],
+            measured=measured,
         )
 
     @property
@@ -61,22 +74,22 @@ class CheckSum:
     private_cost: float  # Of the schedules, at live loads' private prices.
     relaxation_gap: float  # What charging and discharging at once would save.
     estimate_weight: float
-    power_kw: Vector
-    weighted_multipliers: Vector  # (rows, slots). Divided by `estimate_weight`, their mean.
+    flows_kw: Vector  # (flows, slots): the total, and then what each limit of a circuit sees.
+    weighted_multipliers: Vector  # Divided by `estimate_weight`, their mean.
 
     def to_vector(self) -> Vector:
         scalars = np.array([self.private_cost, self.relaxation_gap, self.estimate_weight])
-        return np.concatenate((scalars, self.power_kw, self.weighted_multipliers.ravel()))
+        return np.concatenate((scalars, self.flows_kw.ravel(), self.weighted_multipliers))
 
     @classmethod
-    def from_vector(cls, values: Vector, slots: int) -> Self:
-        series = values[3:].reshape(-1, slots)
+    def from_vector(cls, values: Vector, slots: int, flows: int = 1) -> Self:
+        flows_kw, weighted_multipliers = np.split(values[3:], [flows * slots])
         return cls(
             private_cost=float(values[0]),
             relaxation_gap=float(values[1]),
             estimate_weight=float(values[2]),
-            power_kw=series[0],
-            weighted_multipliers=series[1:],
+            flows_kw=flows_kw.reshape(flows, slots),
+            weighted_multipliers=weighted_multipliers,
         )
 
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Proof
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
-from peakmesh_agent.problem.objective import LIMIT_ROW
+from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.messages import MAX_KW
 from peakmesh_protocol.types import Vector
 
 _ENERGY_WEIGHT_DECAY = 0.6  # Per check, once ties are broken.
+_SENSITIVE_SHARE = 0.05
 
 _LEAST_PRICE_SUM = 0.01  # The scale is divided by the sum of the prices, but by this at least,
 _LEAST_PRICE_SUM_LIVE = 0.3  # or by this in a live fleet.
@@ -19,7 +20,7 @@ _LEAST_SCALE_KW = 1e-5
 _MOST_SCALE_KW = 1e8
 _RESCALE_FACTOR = 2  # Each change disturbs the iterates, so a smaller one is not made.
 
-_MARGIN_COST_SHARE = 0.4  # Of the allowed gap, that aiming under the site limit may cost.
+_MARGIN_COST_SHARE = 0.4  # Of the allowed gap, that aiming within the limits may cost.
 _MARGIN_PEAK_SHARE = 0.01  # Of the peak, that the margin may be,
 _LEAST_PEAK_KW = 1e-3  # where the peak counts as this at least.
 _TINY_PRICE = 1e-9  # Keeps a divisor above 0.
@@ -30,9 +31,12 @@ def first_energy_weight(shared: SharedSettings, breaks_ties: bool) -> float:
     if not breaks_ties or shared.live:
         return 0
     # Ties in the peak matter only where energy has no price of its own.
-    if shared.solver.stop == "gap" and not shared.objective.price.any():
+    objective = shared.objective
+    if shared.solver.stop == "gap" and objective.is_exact and not objective.price.any():
         return TIE_BREAK_WEIGHT
-    return shared.solver.tolerance
+    # Under these the multipliers make up for the weight, and the bound loses as much.
+    sensitive = shared.tariff and (shared.tariff.demand or shared.tariff.has_export_price)
+    return shared.solver.tolerance * (_SENSITIVE_SHARE if sensitive else 1)
 
 
 def decayed_energy_weight(weight: float, tolerance: float) -> float:
@@ -49,13 +53,13 @@ class PenaltyScale:
         self._least_price_sum = _LEAST_PRICE_SUM_LIVE if live else _LEAST_PRICE_SUM
         self._scale_kw = np.inf
 
-    def update(self, mean_load_kw: float, multipliers: Vector, energy_weight: float) -> float:
-        """Returns the scale to broadcast, given the fleet's mean multipliers."""
-        price_sum = multipliers.sum() + self._price_variation + energy_weight
+    def update(self, mean_load_kw: float, prices: Vector, energy_weight: float) -> float:
+        """Returns the scale to broadcast, given the fleet's mean `slot_prices`."""
+        price_sum = prices.sum() + self._price_variation + energy_weight
         price_sum = min(max(price_sum, self._least_price_sum), 1)
         scale_kw = mean_load_kw / price_sum * self._height_factor
         # If few slots set the peak, their prices have far to go, and the penalty only holds them.
-        scale_kw *= min(_spread(multipliers) / _WIDE_SPREAD, 1)
+        scale_kw *= min(_spread(prices) / _WIDE_SPREAD, 1)
         scale_kw = min(max(scale_kw, _LEAST_SCALE_KW), _MOST_SCALE_KW)
         if not 1 / _RESCALE_FACTOR < scale_kw / self._scale_kw < _RESCALE_FACTOR:
             # Rounded to a power of √2: in a fleet of equal loads, the mean is everyone's size.
@@ -63,16 +67,27 @@ class PenaltyScale:
         return self._scale_kw
 
 
-def _spread(multipliers: Vector) -> float:
+def slot_prices(objective: Objective, multipliers: Vector) -> Vector:
+    """The multipliers of all constraints, each shared out over the slots that its row covers."""
+    prices = np.zeros(len(objective.price))
+    for constraint, rows in zip(objective.constraints, objective.rows, strict=True):
+        entries = np.bincount(constraint.row)[constraint.row]
+        shares = multipliers[rows][constraint.row] / np.sqrt(entries)  # Such rows are scaled.
+        prices += np.bincount(constraint.slot, shares, len(prices))
+    return prices
+
+
+def _spread(prices: Vector) -> float:
     """About the share of the slots that have a price: (Σμ)² / (S · Σμ²)."""
-    slots = multipliers.shape[1]
-    prices = multipliers.sum(axis=0) + _TINY_PRICE / slots
+    slots = len(prices)
+    prices = prices + _TINY_PRICE / slots
     return float(prices.sum() ** 2 / (prices @ prices) / slots)
 
 
 def limit_margin_kw(proof: Proof, multipliers: Vector, sunk_cost: float) -> float:
-    """Iterates reach the site limit from both sides, so they aim this far under it."""
-    peak_kw = max(float(np.abs(proof.best.total_kw).max()), _LEAST_PEAK_KW)
-    limit_price = max(float(multipliers[LIMIT_ROW].sum()), _TINY_PRICE)
+    """Iterates reach a limit from both sides, so they aim this far under it."""
+    peak_kw = max(float(np.abs(proof.best.flows_kw).max()), _LEAST_PEAK_KW)
+    first_row = proof.objective.first_rows[min(proof.objective.limits)]
+    limit_price = max(float(multipliers[first_row:].sum()), _TINY_PRICE)
     affordable_kw = _MARGIN_COST_SHARE * proof.allowed_gap(proof.best, sunk_cost) / limit_price
     return min(_MARGIN_PEAK_SHARE * peak_kw, affordable_kw, MAX_KW)

@@ -1,41 +1,63 @@
 """Checks on the numbers in a neighbour's update, which its format alone cannot rule out."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from peakmesh_agent.problem.coupling import HighestRow
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.errors import PeerError
-from peakmesh_protocol.messages import Update, unpack
+from peakmesh_protocol.messages import MAX_NUMBER, Update, unpack
 
 _SLACK = 1e-6  # For rounding in a sum of multipliers.
 
 
-def check_update(update: Update, objective: Objective) -> None:
-    """Raises PeerError unless an honest neighbour with this objective could have sent it."""
-    if not _are_dual_feasible(update.multipliers, objective):
-        # This raises a more exact error for a wrong length or a NaN.
-        unpack(update.multipliers, objective.weight.size, "the multipliers")
-        raise PeerError("off-simplex", "multipliers that are negative or add up wrongly")
-    broadcast = update.steer
-    if broadcast is None:
-        return
-    for prices in broadcast.prices:
-        unpack(prices, len(objective.price), "the prices")
-    if broadcast.least_excess and not objective.limited:
-        raise PeerError("malformed", "it steers by a site limit, and there is none")
+class UpdateCheck:
+    """Raises PeerError unless an honest neighbour with these settings could have sent an update."""
 
+    def __init__(self, objective: Objective, measured_count: int) -> None:
+        self._objective = objective
+        self._measured_count = measured_count
+        first = objective.constraints[0]
+        is_the_peak = isinstance(first, HighestRow) and not first.floored
+        self._adds_up_to_one = is_the_peak and not objective.limits
+        constraints = list(objective.constraints)
+        for charge in objective.stepped:
+            rows = constraints[charge.constraint]
+            assert isinstance(rows, HighestRow)
+            constraints[charge.constraint] = replace(rows, price=charge.steepest_price)
+        self._largest_sums = np.array([rows.largest_sum for rows in constraints]) + _SLACK
 
-def _are_dual_feasible(packed: bytes, objective: Objective) -> bool:
-    """Whether μ ≥ 0 and each row adds up to what its penalty allows, after any broadcast."""
-    if len(packed) != objective.weight.nbytes:
-        return False
-    values = np.frombuffer(packed, "<f8")
-    # Every message passes here, and looking at the sign bits is five times faster than `min`.
-    # They are the top bit of every eighth byte, and a byte with that bit clear is ASCII.
-    no_sign_bit = packed[7::8].isascii()
-    if not (no_sign_bit or values.min() >= 0):
-        return False
-    if not objective.floored:
-        return abs(sum(values.tolist()) - 1) <= _SLACK
-    rows = values.reshape(objective.weight.shape).tolist()
-    penalties = objective.penalty_per_kw.tolist()
-    return all(sum(row) <= most + _SLACK for row, most in zip(rows, penalties, strict=True))
+    def __call__(self, update: Update) -> None:
+        objective = self._objective
+        if not self._are_dual_feasible(update.multipliers):
+            # This raises a more exact error for a wrong length or a NaN.
+            unpack(update.multipliers, len(objective.allowance), "the multipliers")
+            raise PeerError("off-simplex", "multipliers that are negative or add up wrongly")
+        broadcast = update.steer
+        if broadcast is None:
+            return
+        for prices in broadcast.prices:
+            unpack(prices, objective.flow_count * len(objective.price), "the prices")
+        if broadcast.measured is not None:
+            unpack(broadcast.measured, self._measured_count, "what the meter measured")
+        if broadcast.trial is not None:
+            unpack(broadcast.trial, len(objective.first_trial().to_vector()), "the trial")
+        if broadcast.least_excess and not objective.limits:
+            raise PeerError("malformed", "it steers by a site limit, and there is none")
+
+    def _are_dual_feasible(self, packed: bytes) -> bool:
+        """Whether μ ≥ 0 and each constraint's add up to what it allows, after any broadcast."""
+        if len(packed) != self._objective.allowance.nbytes:
+            return False
+        values = np.frombuffer(packed, "<f8")
+        # Every message passes here, and looking at the sign bits is five times faster than `min`.
+        # They are the top bit of every eighth byte, and a byte with that bit clear is ASCII.
+        no_sign_bit = packed[7::8].isascii()
+        if not (no_sign_bit or values.min() >= 0):
+            return False
+        if self._adds_up_to_one:
+            return abs(sum(values.tolist()) - 1) <= _SLACK
+        if not values.max() <= MAX_NUMBER:  # Or their sum might overflow.
+            return False
+        return bool((self._objective.sums(values) <= self._largest_sums).all())

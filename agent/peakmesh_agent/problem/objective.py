@@ -1,161 +1,248 @@
 """What the fleet minimises, as a function of its summed power."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from peakmesh_agent.config.tariff import Tariff
-from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.config.wiring import SITE_IMPORT
+from peakmesh_agent.problem.coupling import SITE, CouplingConstraint, HighestRow, LimitRows
+from peakmesh_agent.problem.nonconvex import RELAXED, DearExport, SteppedCharge, Trial
+from peakmesh_agent.problem.program import Indices
 from peakmesh_protocol.types import Vector
 
-PEAK_ROW = 0
-LIMIT_ROW = 1  # Only with a site limit.
-LIMIT_PENALTY = 100.0  # Per kW over the site limit: far above what a kW can save.
-_PRICE_LEVEL_SHARE = 0.1  # Of the prices' size in `cost_scale`, beside all of their variation.
 
+@dataclass(frozen=True)
+class Concession:
+    """What is given up of a limit that cannot be met."""
 
-@lru_cache(maxsize=4)
-def _counts(slots: int) -> Vector:
-    return np.arange(1.0, slots + 1)
+    raised_kw: Vector | float = 0  # Added to its allowance in each slot.
+    tolerated_kw: float = 0
 
 
 @dataclass(frozen=True)
 class Objective:
-    """What the fleet minimises, given its total power in each slot s:
+    """price · total, plus the cost of each coupling constraint that is no limit, within the limits.
 
-        price · total + Σ_k penalty_per_kw[k] · max_s (weight[k, s] · total[s] − allowance[k, s])₊
+    Values are in units of `cost_scale`, chosen so that a flat kW costs about 1 under any tariff
+    and the methods need no tuning. Multipliers are one vector: the constraints' rows, in order.
+    `flows_kw` has a row for each flow, of which the first is the fleet's total.
 
-    Each row k couples the loads, and has one multiplier μ[k, s] for each slot. The first row is
-    the peak, with the billed peak as its allowance. A second is the site limit, as an exact
-    penalty. Values are in units of `cost_scale`, chosen so that a flat kW costs about 1 under any
-    tariff and the methods need no tuning.
-
-    Every agent builds the same one with `of`, from the shared settings, and gives its `Method` a
-    `share` of it. The root takes upper bounds from `value`, and lower ones from `bound_terms`.
+    `Formulation` builds it, and each agent gives its `Method` a `share` of it. The root takes upper
+    bounds from `value`, and lower ones from `bound_terms`. It is always convex: for a bill that is
+    not, it is the stand-in that a `Trial` picks, and `cost` is the true bill.
     """
 
-    price: Vector  # (slots,)
-    penalty_per_kw: Vector  # (rows,)
-    weight: Vector  # (rows, slots)
-    allowance: Vector  # (rows, slots), in kW.
-    floored: bool = False  # Whether the ₊ applies. With no tariff, the peak may be negative.
+    price: Vector  # Of a kW in each slot, at the import price unless a trial has changed it.
+    constraints: tuple[CouplingConstraint, ...]
+    flow_count: int = 1
     cost_scale: float = 1
-    sunk_cost: float = 0  # The demand charge on the billed peak.
-    weight_max: float = 1  # The peak's row has been divided by this weight.
+    sunk_cost: float = 0  # Fixed fees, and demand charges on what is billed whatever the plan is.
+    stepped: tuple[SteppedCharge, ...] = ()
+    dear_export: DearExport | None = None
+    export_share: Vector | float = 0  # That of the trial.
+    is_format_1: bool = False  # Then agents of that format may take part, and expect their rules.
+    bill: Callable[[Vector], float] | None = None  # Only if the rows leave out a part of it.
 
-    @classmethod
-    def of(cls, horizon: Horizon, tariff: Tariff | None) -> Self:
-        flat = np.ones(horizon.slots)
-        if tariff is None:
-            return cls(
-                price=0 * flat,
-                penalty_per_kw=np.ones(1),
-                weight=flat[None],
-                allowance=0 * flat[None],
-            )
-        price = tariff.price_per_kwh.on(horizon) * horizon.slot_h
-        peak_weight = tariff.peak_weight.on(horizon)
-        demand_charge = tariff.demand_charge_per_kw * float(peak_weight.max())
-        weight_max = float(peak_weight.max()) or 1
-        price_variation = np.abs(price - np.median(price)).sum()
-        energy_scale = price_variation + _PRICE_LEVEL_SHARE * np.abs(price).sum()
-        cost_scale = float(demand_charge + energy_scale) or 1.0
-        penalties = [demand_charge / cost_scale]
-        weights = [peak_weight / weight_max]
-        allowances = [flat * tariff.billed_peak_kw / weight_max]
-        if tariff.site_limit_kw is not None:
-            penalties.append(LIMIT_PENALTY)
-            weights.append(flat)
-            allowances.append(tariff.site_limit_kw.on(horizon))
-        return cls(
-            price=price / cost_scale,
-            penalty_per_kw=np.array(penalties),
-            weight=np.array(weights),
-            allowance=np.array(allowances),
-            floored=True,
-            cost_scale=cost_scale,
-            sunk_cost=tariff.demand_charge_per_kw * tariff.billed_peak_kw / cost_scale,
-            weight_max=weight_max,
-        )
+    @cached_property
+    def allowance(self) -> Vector:
+        return np.concatenate([constraint.allowance for constraint in self.constraints])
+
+    @cached_property
+    def first_rows(self) -> Indices:
+        """Of each constraint, and then the number of all rows."""
+        return np.cumsum([0, *(len(constraint.allowance) for constraint in self.constraints)])
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Each constraint's part of the multipliers."""
+        firsts = self.first_rows.tolist()
+        return list(map(slice, firsts, firsts[1:]))
+
+    @cached_property
+    def limits(self) -> dict[int, LimitRows]:
+        """By their place among the constraints."""
+        return {k: rows for k, rows in enumerate(self.constraints) if isinstance(rows, LimitRows)}
 
     @property
     def limited(self) -> bool:
-        return len(self.penalty_per_kw) > LIMIT_ROW
+        """Whether the site's import is."""
+        return any(limit.name == SITE_IMPORT for limit in self.limits.values())
 
     @property
     def limit_kw(self) -> Vector:
         """The site limit in each slot. Only if `limited`."""
-        limit_kw: Vector = self.allowance[LIMIT_ROW]
-        return limit_kw
+        return next(each.allowance for each in self.limits.values() if each.name == SITE_IMPORT)
 
-    def least_excess(self) -> Self:
-        """The objective that takes over when the site limit is out of reach."""
-        penalty_per_kw = np.zeros(len(self.penalty_per_kw))
-        penalty_per_kw[LIMIT_ROW] = 1
+    @cached_property
+    def penalty_per_kw(self) -> list[float]:
+        """What each demand charge takes for one more kW in every slot. With none, one 0."""
+        return [rows.price * float(rows.rows_kw(self._flat).max()) for rows in self._peaks] or [0]
+
+    @cached_property
+    def weight(self) -> list[Vector]:
+        """How much each slot counts under each of them, from 0 to 1."""
+        weights = [np.bincount(rows.slot, rows.weight, len(self.price)) for rows in self._peaks]
+        return [weight / (float(weight.max()) or 1) for weight in weights] or [self._flat]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `value` is the bill itself, and no stand-in."""
+        return not (self.stepped or self.dear_export or self.bill)
+
+    def first_trial(self) -> Trial:
+        dear_slots = len(self.dear_export.slots) if self.dear_export else 0
+        return Trial(np.zeros(dear_slots), (RELAXED,) * len(self.stepped))
+
+    def trying(self, trial: Trial) -> Self:
+        constraints = list(self.constraints)
+        for charge, step in zip(self.stepped, trial.steps, strict=True):
+            constraints[charge.constraint] = charge.stand_in(self._rows_of(charge), step)
+        price = self.price
+        if self.dear_export:
+            change = trial.export_share - self.export_share
+            price = price.copy()
+            price[self.dear_export.slots] += change * self.dear_export.premium
         return replace(
-            self, price=0 * self.price, penalty_per_kw=penalty_per_kw, cost_scale=1, sunk_cost=0
+            self, price=price, constraints=tuple(constraints), export_share=trial.export_share
         )
 
-    def billed_at_least(self, billed_kw: float) -> Self:
-        """The same, with a peak of up to `billed_kw` already paid for."""
-        rise_kw = billed_kw / self.weight_max - self.allowance[PEAK_ROW, 0]
-        if not self.floored or rise_kw <= 0:
-            return self
-        allowance = self.allowance.copy()
-        allowance[PEAK_ROW] += rise_kw
-        sunk_cost = float(self.sunk_cost + self.penalty_per_kw[PEAK_ROW] * rise_kw)
-        return replace(self, allowance=allowance, sunk_cost=sunk_cost)
+    def least_excess(self) -> Self:
+        """The objective that takes over when the limits are out of reach."""
+        constraints = tuple(
+            replace(rows, price=1.0) if isinstance(rows, LimitRows) else rows.free()
+            for rows in self.constraints
+        )
+        return replace(self, price=0 * self.price, constraints=constraints, sunk_cost=0)
+
+    def conceding(self, concessions: Mapping[int, Concession]) -> Self:
+        constraints = list(self.constraints)
+        for k, concession in concessions.items():
+            limit = self.limits[k]
+            allowance = limit.allowance + concession.raised_kw
+            constraints[k] = replace(
+                limit, allowance=allowance, tolerated_kw=concession.tolerated_kw
+            )
+        return replace(self, constraints=tuple(constraints))
 
     def share(self, fraction: float, margin_kw: float = 0) -> Self:
-        """The objective of a part of the fleet, which may aim a margin under the site limit."""
-        allowance = self.allowance.copy()
-        allowance[LIMIT_ROW:] -= margin_kw
-        return replace(self, allowance=allowance * fraction, sunk_cost=self.sunk_cost * fraction)
+        """The objective of a part of the fleet, which may aim a margin within the limits."""
+        constraints = list(self.constraints)
+        for k, limit in self.limits.items():
+            aim_kw = limit.allowance - margin_kw
+            if limit.flow != SITE:  # It binds both ways, and the two aims must not cross.
+                aim_kw = aim_kw.clip(0)
+            constraints[k] = replace(limit, allowance=aim_kw)
+        shares = tuple(constraint.share(fraction) for constraint in constraints)
+        stepped = tuple(replace(each, fraction=each.fraction * fraction) for each in self.stepped)
+        sunk_cost = self.sunk_cost * fraction
+        return replace(self, constraints=shares, stepped=stepped, sunk_cost=sunk_cost)
+
+    def excesses_kw(self, flows_kw: Vector) -> dict[int, float]:
+        """By how much each limit is exceeded; negative if there is room."""
+        return {k: limit.excess_kw(flows_kw[limit.flow]) for k, limit in self.limits.items()}
 
     def excess_kw(self, total_kw: Vector) -> float:
-        """By how much the site limit is exceeded; negative if there is rhs_kw."""
+        """By how much the site limit is exceeded; negative if there is room."""
         return float((total_kw - self.limit_kw).max()) if self.limited else -math.inf
 
     def value(self, total_kw: Vector) -> float:
-        """The objective without the site limit's row, which `excess_kw` reports instead."""
-        peak = float((self.weight[PEAK_ROW] * total_kw - self.allowance[PEAK_ROW]).max())
-        peak = max(peak, 0) if self.floored else peak
-        return float(self.price @ total_kw + self.penalty_per_kw[PEAK_ROW] * peak + self.sunk_cost)
+        """The objective without the limits, which `excesses_kw` reports instead."""
+        charges = sum(rows.cost(total_kw) for rows in self.constraints[: self._charge_count])
+        return float(self.price @ total_kw + charges + self.sunk_cost)
+
+    def levels(self, total_kw: Vector) -> list[float]:
+        """The overrun of each stepped charge."""
+        return [self._rows_of(charge).level_kw(total_kw) for charge in self.stepped]
 
     def cost(self, total_kw: Vector) -> float:
-        """The value in the tariff's currency, or in kW if there is no tariff."""
-        return self.value(total_kw) * self.cost_scale
+        """The true bill in the tariff's currency, or the peak in kW if there is no tariff."""
+        if self.bill:
+            return self.bill(total_kw)
+        value = self.value(total_kw)
+        for charge, level in zip(self.stepped, self.levels(total_kw), strict=True):
+            value += charge.true_cost(level) - self._rows_of(charge).cost(total_kw)
+        if self.dear_export:
+            dear_kw = total_kw[self.dear_export.slots]
+            unpriced_kw = dear_kw.clip(max=0) - self.export_share * dear_kw
+            value += float(self.dear_export.premium @ unpriced_kw)
+        return value * self.cost_scale
+
+    def first_multipliers(self) -> Vector:
+        return np.concatenate([constraint.first_multipliers() for constraint in self.constraints])
 
     def project(self, point: Vector) -> Vector:
-        """Projects each row onto μ ≥ 0 and Σμ = its penalty, or Σμ ≤ that if floored."""
-        nearest = np.empty_like(point)
-        counts = _counts(point.shape[1])
-        for k, penalty_per_kw in enumerate(self.penalty_per_kw.tolist()):
-            # Measured down from the top, so that the sum is exact however large the values are.
-            top = point[k, point[k].argmax()]
-            depth = top - point[k]
-            levels = (np.sort(depth).cumsum() + penalty_per_kw) / counts
-            level = levels[levels.argmin()]
-            if self.floored:
-                level = min(level, top)
-            np.maximum(level - depth, 0.0, out=nearest[k])
+        """The multipliers that each constraint finds `nearest`."""
+        nearest = np.maximum(point, 0.0)
+        for k in self._in_doubt(nearest):
+            nearest[self.rows[k]] = self.constraints[k].nearest(point[self.rows[k]])
         return nearest
 
     def trimmed(self, multipliers: Vector) -> Vector:
         """A solver's multipliers, less its rounding errors."""
         trimmed = np.abs(multipliers)
-        for k, penalty_per_kw in enumerate(self.penalty_per_kw.tolist()):
-            total = float(trimmed[k].sum())
-            if total > penalty_per_kw or (not self.floored and total > 0):
-                trimmed[k] *= penalty_per_kw / total
-            elif not self.floored:
-                return self.project(multipliers)
+        for k in self._in_doubt(trimmed):
+            trimmed[self.rows[k]] = self.constraints[k].trimmed(trimmed[self.rows[k]])
         return trimmed
 
+    def sums(self, multipliers: Vector) -> Vector:
+        """Of each constraint's multipliers."""
+        return np.add.reduceat(multipliers, self.first_rows[:-1])
+
+    def flow_prices(self, multipliers: Vector) -> Vector:
+        """Aᵀμ: what the multipliers make a kW of each flow cost in each slot."""
+        prices = np.zeros((self.flow_count, len(self.price)))
+        for constraint, rows in zip(self.constraints, self.rows, strict=True):
+            paid = multipliers[rows][constraint.row] * constraint.weight
+            prices[constraint.flow] += np.bincount(constraint.slot, paid, len(self.price))
+        return prices
+
     def bound_terms(self, multipliers: Vector) -> tuple[Vector, float]:
-        """(p, k) such that no plan within the limit does better than k + Σ_i min p · g_i."""
-        prices = self.price + (multipliers * self.weight).sum(axis=0)
-        return prices, self.sunk_cost - float((multipliers * self.allowance).sum())
+        """(p, k) such that no plan within the limits does better than k + the least p · flows."""
+        prices = self.flow_prices(multipliers)
+        prices[SITE] += self.price
+        constant = self.sunk_cost - float((multipliers * self.allowance).sum())
+        for constraint, rows in zip(self.constraints, self.rows, strict=True):
+            constant += constraint.bound_constant(multipliers[rows])
+        return prices, constant
+
+    def of_limits(self, multipliers: Vector) -> Vector:
+        """The same multipliers, with 0 for all but the limits."""
+        kept = multipliers.copy()
+        kept[: self.first_rows[self._charge_count]] = 0
+        return kept
+
+    @property
+    def _charge_count(self) -> int:
+        """The limits come last."""
+        return len(self.constraints) - len(self.limits)
+
+    @property
+    def _flat(self) -> Vector:
+        return np.ones(len(self.price))
+
+    @property
+    def _peaks(self) -> list[HighestRow]:
+        charges = self.constraints[: self._charge_count]
+        return [rows for rows in charges if isinstance(rows, HighestRow)]
+
+    def _rows_of(self, charge: SteppedCharge) -> HighestRow:
+        rows = self.constraints[charge.constraint]
+        assert isinstance(rows, HighestRow)
+        return rows
+
+    @cached_property
+    def _safe_sums(self) -> Vector | None:
+        """Multipliers that add up to less need no closer look. None if all need one."""
+        if not any(constraint.seldom_binds for constraint in self.constraints):
+            return None
+        return np.array([c.largest_sum if c.seldom_binds else -1 for c in self.constraints])
+
+    def _in_doubt(self, multipliers: Vector) -> list[int] | range:
+        """A site may have hundreds of limits, and this takes one pass over them all."""
+        if self._safe_sums is None:
+            return range(len(self.constraints))
+        return np.flatnonzero(self.sums(multipliers) > self._safe_sums).tolist()

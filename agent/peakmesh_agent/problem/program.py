@@ -112,6 +112,11 @@ class Program:
         ends = np.where(self.draw_kw > 0, self.lower, self.upper)
         return self.power_kw(np.where(self.draw_kw == 0, 0, ends))
 
+    def most_kw(self) -> Vector:
+        """Likewise an upper bound."""
+        ends = np.where(self.draw_kw > 0, self.upper, self.lower)
+        return self.power_kw(np.where(self.draw_kw == 0, 0, ends))
+
     def dense_rows(self) -> tuple[Vector, Vector, Vector]:
         """(A, lower, upper) with the levels written out in x: few variables, full rows."""
         matrix = self.rows.dense(self.size)

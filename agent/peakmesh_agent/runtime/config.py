@@ -99,7 +99,10 @@ def read_shared_settings(
             tariff = read_tariff(table, place, context)
     circuits = read_circuits(table.get("circuit", []), place, context)
     context.in_shared_tables = False
-    return SharedSettings(horizon, solver, tariff, circuits=circuits), context
+    shared = SharedSettings(horizon, solver, tariff, circuits=circuits)
+    if circuits or (tariff and tariff.demand):
+        shared.check_size(place)
+    return shared, context
 
 
 def _read_feed(

@@ -39,6 +39,8 @@ async def plan_once(
     pledges = StateFile(state_dir / "pledge.json", PreparedPlan, runtime.log)
     agreements = StateFile(state_dir / "agreed.json", PreparedPlan, runtime.log)
     described = repr((config.shared.handshake, config.load.model_dump()))
+    if config.shared.circuits:
+        described += repr((config.supply.circuit, config.supply.phases))
     fingerprint = sha256(described.encode()).hexdigest()
     if (pledge := pledges.load()) and pledge.config != fingerprint:
         pledge = None
@@ -46,7 +48,8 @@ async def plan_once(
     if agreed and agreed.config != fingerprint:
         agreed = None
 
-    planner = Planner(config.name, config.model, replace(config.shared, roster=runtime.roster))
+    shared = replace(config.shared, roster=runtime.roster)
+    planner = Planner(config.name, config.model, shared, supply=config.supply)
     planner.on_round = on_round
     node = planner.node(
         runtime.mesh.dialers,

@@ -51,7 +51,7 @@ class LocalSolver:
             from peakmesh_agent.solvers.conic import ConicSolver
 
             return ConicSolver(problem)
-        if problem.size + problem.weight.size > _DENSE_UP_TO:
+        if problem.size + len(problem.coupled) > _DENSE_UP_TO:
             from peakmesh_agent.solvers.sparse import SparseSolver
 
             return SparseSolver(problem)
@@ -75,8 +75,7 @@ class Cheapest:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._no_rows = np.zeros((0, len(program.base_kw)))
-        self._general = LocalSolver(Problem(program, self._no_rows))
+        self._general = LocalSolver(Problem.of(program, [], np.zeros(0)))
         self._chain: ChainSolver | None = None
         if program.dynamics and program.cones is None and not len(program.rows):
             self._chain = ChainSolver(program, program.dynamics)
@@ -89,5 +88,5 @@ class Cheapest:
             return fixed
         if self._chain:
             return fixed + self._chain.least(price[program.slot] * program.draw_kw)
-        answer = self._general.solve_exactly(price, np.zeros(0), self._no_rows)
+        answer = self._general.solve_exactly(price, np.zeros(0), np.zeros(0))
         return fixed + answer.least if answer else -math.inf

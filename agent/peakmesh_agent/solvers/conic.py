@@ -40,7 +40,7 @@ class ConicSolver:
         blocks = [self._problem.coupling().sparse(size), own[above], -own[below], own[equal]]
         self._bounds = np.r_[upper[above], -lower[below], upper[equal]]
         kinds: list[tuple[str, float]] = [
-            ("nonnegative", problem.weight.size + int(above.sum() + below.sum())),
+            ("nonnegative", len(problem.coupled) + int(above.sum() + below.sum())),
             ("zero", int(equal.sum())),
         ]
         if program.cones is not None:
@@ -63,7 +63,7 @@ class ConicSolver:
         return Answer(
             x=values[: self._size],
             rho=values[self._problem.program.size :],
-            multipliers=np.array(solution.z[: rhs_kw.size]).reshape(rhs_kw.shape),
+            multipliers=np.array(solution.z[: rhs_kw.size]),
             least=least,
         )
 
@@ -80,13 +80,13 @@ class ConicSolver:
         if solution is None:
             return None
         values = np.array(solution.x)
-        return values[: self._size], values[-rhs_kw.size :].reshape(rhs_kw.shape) / penalty_sum
+        return values[: self._size], values[-rhs_kw.size :] / penalty_sum
 
     def _run(self, hessian: Any, cost: Vector, matrix: Any, rhs_kw: Vector) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
-        bounds = np.r_[rhs_kw.ravel(), self._bounds]
+        bounds = np.r_[rhs_kw, self._bounds]
         solver = clarabel.DefaultSolver(hessian, cost, matrix, bounds, self._cones, settings)
         solution = solver.solve()
         good = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)

@@ -19,7 +19,7 @@ class DenseSolver:
         own, lower, upper = problem.program.dense_rows()
         coupling = problem.coupling()
         matrix = np.vstack(
-            [np.pad(own, ((0, 0), (0, len(problem.weight)))), coupling.dense(problem.size)]
+            [np.pad(own, ((0, 0), (0, len(problem.slack.price)))), coupling.dense(problem.size)]
         )
         lower = np.r_[problem.lower, lower, coupling.lower].clip(-_HUGE)
         self._upper = np.r_[problem.upper, upper, coupling.upper].clip(None, _HUGE)
@@ -46,7 +46,7 @@ class DenseSolver:
             self._price = price
             self._penalty_sum = penalty_sum
             self._cost = self._problem.cost(price, penalty_per_kw) * (penalty_sum / _PROXIMAL)
-        self._rhs_kw[:] = rhs_kw.ravel()
+        self._rhs_kw[:] = rhs_kw
         if not self._ready:
             return None
         status = self._model.update(f=self._cost - self._last, bupper=self._upper)
@@ -57,4 +57,4 @@ class DenseSolver:
             return None
         self._last = answer
         multipliers = info["lam"][-rhs_kw.size :] * (_PROXIMAL / penalty_sum)
-        return answer[: -len(rhs_kw)], multipliers.reshape(rhs_kw.shape)
+        return answer[: self._problem.program.size], multipliers

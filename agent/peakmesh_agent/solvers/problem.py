@@ -1,54 +1,79 @@
 """A load's part of the fleet's problem, and what a solver of it offers."""
 
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
+from peakmesh_agent.problem.coupling import CouplingConstraint, Slack
 from peakmesh_agent.problem.program import Program, Rows
 from peakmesh_protocol.types import Vector
 
 
+def coupled_rows(
+    program: Program, constraints: Sequence[CouplingConstraint], flow_weights: Vector
+) -> Rows:
+    """What x adds to the constraints' rows, for a load with this share in each flow."""
+    drawing = np.flatnonzero(program.draw_kw)
+    by_slot = drawing[np.argsort(program.slot[drawing], kind="stable")]
+    in_slot = np.bincount(program.slot[drawing], minlength=len(program.base_kw))
+    first_in_slot = np.cumsum(in_slot) - in_slot
+    parts = []
+    for constraint in constraints:
+        share = flow_weights[constraint.flow]
+        counts = in_slot[constraint.slot] * bool(share)
+        entry = np.arange(len(counts)).repeat(counts)  # Once for each variable of its slot.
+        rank = np.arange(len(entry)) - (np.cumsum(counts) - counts)[entry]
+        column = by_slot[first_in_slot[constraint.slot[entry]] + rank]
+        value = share * constraint.weight[entry] * program.draw_kw[column]
+        zeros = np.zeros(len(constraint.allowance))
+        parts.append(Rows(constraint.row[entry], column, value, zeros - np.inf, zeros))
+    return Rows.stack(*parts)
+
+
+def joined_slack(constraints: Sequence[CouplingConstraint]) -> Slack:
+    first_rows = np.cumsum([0, *(len(constraint.allowance) for constraint in constraints)])
+    return Slack.join([constraint.slack for constraint in constraints], first_rows.tolist())
+
+
 @dataclass(frozen=True)
 class Problem:
-    """Variables (x, ρ), with x in the program's set and one ρ for each row of `weight`.
-
-    The coupling rows are weight[k, s] · (g(x) − base)[s] − ρ[k] ≤ rhs_kw[k, s].
-    """
+    """Variables (x, ρ), with x in the program's set, and the rows `coupled`·x − B·ρ ≤ rhs_kw."""
 
     program: Program
-    weight: Vector
-    floored: bool = False  # ρ ≥ 0
+    coupled: Rows
+    slack: Slack
+
+    @classmethod
+    def of(
+        cls, program: Program, constraints: Sequence[CouplingConstraint], flow_weights: Vector
+    ) -> Self:
+        rows = coupled_rows(program, constraints, flow_weights)
+        return cls(program, rows, joined_slack(constraints))
 
     @property
     def size(self) -> int:
-        return self.program.size + len(self.weight)
+        return self.program.size + len(self.slack.price)
 
     @property
     def lower(self) -> Vector:
-        least_rho = 0 if self.floored else -np.inf
-        return np.append(self.program.lower, np.full(len(self.weight), least_rho))
+        return np.append(self.program.lower, self.slack.lower)
 
     @property
     def upper(self) -> Vector:
-        return np.append(self.program.upper, [np.inf] * len(self.weight))
+        return np.append(self.program.upper, self.slack.upper)
 
     def lifted(self) -> "Problem":
-        return Problem(self.program.lifted(), self.weight, self.floored)
+        return replace(self, program=self.program.lifted())
 
     def coupling(self) -> Rows:
-        """The coupling rows, slot by slot within each row of `weight`, with 0 on the right."""
-        program = self.program
-        kinds, slots = self.weight.shape
-        drawing = np.flatnonzero(program.draw_kw)
-        rows = np.arange(kinds * slots)
-        slot = program.slot[drawing]
-        return Rows(
-            np.r_[(slot + slots * np.arange(kinds)[:, None]).ravel(), rows],
-            np.r_[np.tile(drawing, kinds), program.size + rows // slots],
-            np.r_[(self.weight[:, slot] * program.draw_kw[drawing]).ravel(), -np.ones(len(rows))],
-            np.full(len(rows), -np.inf),
-            np.zeros(len(rows)),
+        """The coupling rows in x and ρ, with 0 on the right."""
+        return replace(
+            self.coupled,
+            row=np.r_[self.coupled.row, self.slack.row],
+            column=np.r_[self.coupled.column, self.program.size + self.slack.column],
+            value=np.r_[self.coupled.value, -self.slack.value],
         )
 
     def rows(self) -> Rows:

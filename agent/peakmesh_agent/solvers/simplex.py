@@ -36,7 +36,7 @@ class SimplexSolver:
             rows.value[order],
         )
         self._columns = np.arange(size, dtype=np.int32)
-        self._coupled = np.arange(len(rows) - problem.weight.size, len(rows), dtype=np.int32)
+        self._coupled = np.arange(len(rows) - len(problem.coupled), len(rows), dtype=np.int32)
 
     def solve_exactly(self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector) -> Answer | None:
         highs = self._highs
@@ -44,9 +44,7 @@ class SimplexSolver:
         highs.changeColsCost(
             len(self._columns), self._columns, self._problem.cost(price, penalty_per_kw)
         )
-        highs.changeRowsBounds(
-            len(coupled), coupled, np.full(len(coupled), -np.inf), rhs_kw.ravel()
-        )
+        highs.changeRowsBounds(len(coupled), coupled, np.full(len(coupled), -np.inf), rhs_kw)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -55,6 +53,6 @@ class SimplexSolver:
         return Answer(
             x=values[: self._size],
             rho=values[self._problem.program.size :],
-            multipliers=-np.array(solution.row_dual)[coupled].reshape(rhs_kw.shape),
+            multipliers=-np.array(solution.row_dual)[coupled],
             least=highs.getObjectiveValue(),
         )

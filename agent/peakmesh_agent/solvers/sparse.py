@@ -16,7 +16,7 @@ class SparseSolver:
         self._problem = problem.lifted()
         rows = self._problem.rows()
         size = self._problem.size
-        soft = problem.weight.size  # The coupling rows, which come last.
+        soft = len(problem.coupled)  # The coupling rows, which come last.
         overrun = -sp.eye(len(rows), soft, k=soft - len(rows))
         matrix = sp.hstack([rows.sparse(size), overrun], format="csr")
         equal = rows.lower == rows.upper
@@ -39,10 +39,10 @@ class SparseSolver:
     def solve(
         self, price: Vector, penalty_per_kw: Vector, rhs_kw: Vector, penalty_sum: float
     ) -> Step | None:
-        self._upper[-rhs_kw.size :] = rhs_kw.ravel()
+        self._upper[-rhs_kw.size :] = rhs_kw
         self._cost[: -rhs_kw.size] = self._problem.cost(price, penalty_per_kw) * penalty_sum
         self._solver.update(c=self._cost, h_u=self._upper)
         if self._solver.solve() != piqp.PIQP_SOLVED:
             return None
         values = np.array(self._solver.result.x)
-        return values[: self._size], values[-rhs_kw.size :].reshape(rhs_kw.shape) / penalty_sum
+        return values[: self._size], values[-rhs_kw.size :] / penalty_sum

@@ -93,6 +93,7 @@ def _join(head: Plan, loads: dict[str, LoadPlan], names: list[str]) -> Plan:
     if gone:
         note = f"The proof counted on {', '.join(gone)}, whose share of this plan was not found."
         update |= dict.fromkeys(_FLEET_WIDE_KEYS) | {"status": "deadline", "notes": [note]}
+        update["exceeded"] = []
     return head.model_copy(update=update)
 
 

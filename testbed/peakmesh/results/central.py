@@ -5,16 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from peakmesh_agent.loads.base import Model
-from peakmesh_agent.problem.objective import Objective
+from peakmesh.fleet.definition import Fleet
 from peakmesh_agent.problem.program import Cones, Program, Rows
 from peakmesh_agent.solvers.conic import ConicSolver
-from peakmesh_agent.solvers.problem import Problem
+from peakmesh_agent.solvers.problem import Problem, coupled_rows, joined_slack
 from peakmesh_protocol.types import Vector
 
+_LIMIT_SLACK = 1e-5  # Of the peak.
 
-def joint_problem(models: Iterable[Model], objective: Objective) -> Problem:
-    parts = [model.program.lifted() for model in models]
+
+def joint_problem(fleet: Fleet, names: Iterable[str]) -> tuple[Problem, Vector]:
+    """The problem of these loads, and the right-hand side of its coupling rows."""
+    formulation = fleet.shared.formulation
+    constraints = fleet.shared.objective.constraints
+    members = [fleet.members[name] for name in names]
+    parts = [member.model.program.lifted() for member in members]
     firsts = np.cumsum([0, *(part.size for part in parts)])
     placed = list(zip(parts, firsts, strict=False))
     coned = [(part.cones, first) for part, first in placed if part.cones]
@@ -29,15 +34,34 @@ def joint_problem(models: Iterable[Model], objective: Objective) -> Problem:
         rows=Rows.stack(*(replace(p.rows, column=p.rows.column + at) for p, at in placed)),
         cones=Cones(Rows.stack(*cone_rows), kinds) if coned else None,
     )
-    return Problem(program, objective.weight, objective.floored)
+    own = [
+        coupled_rows(part, constraints, formulation.flow_weights(member.placement))
+        for part, member in zip(parts, members, strict=True)
+    ]
+    coupled = replace(
+        own[0],
+        row=np.concatenate([rows.row for rows in own]),
+        column=np.concatenate([rows.column + at for rows, at in zip(own, firsts, strict=False)]),
+        value=np.concatenate([rows.value for rows in own]),
+    )
+    fixed_kw = formulation.flows_kw([(m.placement, m.model.program.base_kw) for m in members])
+    rhs_kw = np.concatenate([-rows.overrun_kw(fixed_kw[rows.flow]) for rows in constraints])
+    return Problem(program, coupled, joined_slack(constraints)), rhs_kw
 
 
-def central_total_kw(models: Iterable[Model], objective: Objective) -> Vector | None:
-    """The summed power of a best plan; None if none keeps the site limit, or the solver failed."""
-    problem = joint_problem(models, objective)
-    rhs_kw = objective.allowance - objective.weight * problem.program.base_kw
-    answer = ConicSolver(problem).solve_exactly(objective.price, objective.penalty_per_kw, rhs_kw)
+def central_total_kw(fleet: Fleet, names: Iterable[str] | None = None) -> Vector | None:
+    """The summed power of a best plan for these loads, by default all.
+
+    None if the bill is not convex, no plan keeps the limits, or the solver failed.
+    """
+    objective = fleet.shared.objective
+    if not objective.is_exact:
+        return None
+    problem, rhs_kw = joint_problem(fleet, fleet.names if names is None else names)
+    answer = ConicSolver(problem).solve_exactly(objective.price, problem.slack.price, rhs_kw)
     if answer is None:
         return None
     total_kw = problem.program.power_kw(answer.x)
-    return total_kw if objective.excess_kw(total_kw) <= 1e-5 * max(total_kw.max(), 1) else None
+    # Each limit has one slack variable, its excess, and they come last.
+    excess_kw = answer.rho[len(answer.rho) - len(objective.limits) :].max(initial=0)
+    return total_kw if excess_kw <= _LIMIT_SLACK * max(total_kw.max(), 1) else None

@@ -96,13 +96,21 @@ def uncontrolled_kw(fleet: Fleet, names: Iterable[str]) -> Vector:
     return total_kw
 
 
+def flows_kw(fleet: Fleet, loads: dict[str, LoadPlan]) -> Vector:
+    """The total, and then what each limit of a circuit sees."""
+    return fleet.shared.formulation.flows_kw(
+        [(fleet.members[name].placement, np.array(load.power_kw)) for name, load in loads.items()]
+    )
+
+
 def with_loads(head: Plan, loads: dict[str, LoadPlan], fleet: Fleet) -> Plan:
     """The totals come from the schedules themselves, so that a plan always adds up exactly."""
     objective = fleet.shared.objective
-    total_kw = np.sum([load.power_kw for load in loads.values()], axis=0)
     before_kw = uncontrolled_kw(fleet, loads)
     has_tariff = fleet.shared.tariff is not None
-    update = plan_totals(total_kw, objective, has_tariff=has_tariff, slack_kw=_LIMIT_SLACK_KW)
+    update = plan_totals(
+        flows_kw(fleet, loads), objective, has_tariff=has_tariff, slack_kw=_LIMIT_SLACK_KW
+    )
     update["loads"] = loads
     update["missing"] = sorted(fleet.members.keys() - loads.keys())
     update["uncontrolled_peak_kw"] = float(before_kw.max())

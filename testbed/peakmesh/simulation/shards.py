@@ -48,7 +48,8 @@ def simulate_fleet(
     size = math.ceil(len(names) / count)
 
     def make_planner(name: str) -> Planner:
-        return Planner(name, fleet.members[name].model, fleet.shared)
+        member = fleet.members[name]
+        return Planner(name, member.model, fleet.shared, supply=member.placement)
 
     if count == 1:
         return Simulator(

@@ -2,8 +2,12 @@
 
 import math
 
+from peakmesh.results.limits import LimitUse
 from peakmesh_agent.config.solver import Solver
-from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_agent.negotiation.plan import ExceededLimit, Plan
+
+_MOST_SLOTS = 4
+_ROUNDING = 1e-4
 
 
 def percent(fraction: float) -> str:
@@ -24,3 +28,18 @@ def stopped_on_relaxation(plan: Plan, solver: Solver) -> bool:
 
 def shortfalls(plan: Plan) -> list[str]:
     return [f"{name} by {load.shortfall}" for name, load in plan.loads.items() if load.shortfall]
+
+
+def usage(use: LimitUse) -> str:
+    over = ", over" if use.used > use.limit + _ROUNDING else ""
+    return f"{use.used:z.1f} of {use.limit:z.1f} {use.unit}{over}"
+
+
+def excess(exceeded: ExceededLimit, plan: Plan) -> str:
+    """Such as "by 3.000 kW in the slot from 2026-01-14 18:00"."""
+    starts = [plan.slot_starts[slot][:16].replace("T", " ") for slot in exceeded.slots]
+    most = f"{max(exceeded.excess_kw):.3f} kW"
+    if len(starts) == 1:
+        return f"by {most} in the slot from {starts[0]}"
+    more = f" and {len(starts) - _MOST_SLOTS} more" if len(starts) > _MOST_SLOTS else ""
+    return f"by up to {most} in the slots from {', '.join(starts[:_MOST_SLOTS])}{more}"

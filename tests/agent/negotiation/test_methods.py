@@ -44,7 +44,7 @@ def test_ddpm_takes_the_two_steps_of_the_paper():
     def watched(name):
         planner = Planner(name, loaded.members[name].model, loaded.shared)
         planner.on_round = lambda p: seen.update(
-            {(name, p.rounds): (p.method.rho, p.method.multipliers[0])}
+            {(name, p.rounds): (p.method.rho, p.method.multipliers)}
         )
         return planner
 

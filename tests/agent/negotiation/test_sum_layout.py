@@ -7,7 +7,7 @@ from peakmesh_agent.negotiation.sums import BoundSum, CheckSum, FleetTotals
 
 def test_the_totals_are_laid_out_as_documented():
     values = np.arange(8.0)
-    totals = FleetTotals.from_vector(values)
+    totals = FleetTotals.from_vector(values, slots=2)
     assert [totals.largest_kw, totals.drawing_loads, totals.meters, totals.billed_kw] == [
         0,
         1,
@@ -23,8 +23,8 @@ def test_a_check_is_laid_out_as_documented():
     values = np.arange(9.0)
     check = CheckSum.from_vector(values, slots=2)
     assert [check.private_cost, check.relaxation_gap, check.estimate_weight] == [0, 1, 2]
-    assert check.power_kw.tolist() == [3, 4]
-    assert check.weighted_multipliers.tolist() == [[5, 6], [7, 8]]
+    assert check.flows_kw.tolist() == [[3, 4]]
+    assert check.weighted_multipliers.tolist() == [5, 6, 7, 8]
     assert check.to_vector().tolist() == values.tolist()
 
 

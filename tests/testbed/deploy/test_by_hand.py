@@ -24,9 +24,7 @@ def assert_optimal(plans, table, missing=()):
     fleet = load_fleet(table)
     loads = {name: load for plan in plans for name, load in plan["loads"].items()}
     assert loads.keys() == {*fleet.names} - {*missing}
-    best_kw = central_total_kw(
-        [fleet.members[n].model for n in loads], fleet.shared.objective
-    ).max()
+    best_kw = central_total_kw(fleet, loads).max()
     peak_kw = np.sum([load["power_kw"] for load in loads.values()], axis=0).max()
     assert best_kw - 1e-5 <= peak_kw <= best_kw * 1.001 + 1e-5
     for plan in plans:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.limits import has_wiring
 from peakmesh.ui.phrases import count, percent
 from peakmesh_agent.config.demand import DemandCharge
 from peakmesh_agent.config.live import Live
@@ -29,7 +30,9 @@ def check_summary(fleet: Fleet, warnings: int) -> str:
     solver = fleet.shared.solver
     objective = fleet.shared.objective
     aim = "the peak" if fleet.shared.tariff is None else "the bill"
-    if objective.limited:
+    if has_wiring(fleet):
+        aim += f" within {count(len(fleet.shared.wiring.limits), 'limit')}"
+    elif objective.limited:
         aim += " under the site limit"
     busiest = fleet.shared.slot_starts[total_kw.argmax()]
     lines = [

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.limits import has_wiring, limit_uses
 from peakmesh.results.record import saves_by_falling_short, uncontrolled_kw
 from peakmesh.ui.console.bill_table import bill_table
-from peakmesh.ui.phrases import percent, shortfalls, stopped_on_relaxation
+from peakmesh.ui.phrases import excess, percent, shortfalls, stopped_on_relaxation, usage
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.problem.bill import bill_for
 from peakmesh_protocol.types import Vector
 
 _MOST_LISTED = 10
+_MOST_LIMITS = 24
 
 
 def plan_summary(
@@ -38,8 +40,10 @@ def plan_summary(
         else:
             bound = f"peak under {plan.peak_lower_bound_kw:z.3f} kW"
         rows.append(("proof", f"within {percent(plan.gap)} of the best: no plan has a {bound}"))
-    if plan.limit_excess_kw is not None:
-        rows.append(("limit", f"EXCEEDED by {plan.limit_excess_kw:.3f} kW"))
+    if has_wiring(fleet):
+        rows += _limits(fleet, plan)
+    for each in plan.exceeded[:_MOST_LISTED]:
+        rows.append(("limit", f"{each.limit} EXCEEDED {excess(each, plan)}"))
     if plan.lowest_limit_kw is not None:
         rows.append(("", f"the lowest limit that can be met is {plan.lowest_limit_kw:z.3f} kW"))
     for label, items in [("shortfall", shortfalls(plan)), ("missing", plan.missing)]:
@@ -72,6 +76,23 @@ def _bill(fleet: Fleet, plan: Plan) -> list[tuple[str, str]]:
     if earns and not tariff.has_export_price:
         rows.append(("", "energy is sold at the import price, as there is no export_price_per_kwh"))
     return rows
+
+
+def _limits(fleet: Fleet, plan: Plan) -> list[tuple[str, str]]:
+    """With many, the fullest. The report has them all."""
+    after = limit_uses(fleet, {name: np.array(load.power_kw) for name, load in plan.loads.items()})
+    before = limit_uses(fleet, {n: fleet.members[n].model.uncontrolled_kw() for n in plan.loads})
+    fullest = sorted(after, key=lambda use: (use.limit - use.used) / (abs(use.limit) or 1))
+    shown = {use.name for use in fullest[:_MOST_LIMITS]}
+    width = max(map(len, shown))
+    lines = [
+        f"{planned.name:<{width}}  {usage(planned)}; uncontrolled {usage(uncontrolled)}"
+        for planned, uncontrolled in zip(after, before, strict=True)
+        if planned.name in shown
+    ]
+    if len(after) > len(shown):
+        lines.append(f"and {len(after) - len(shown)} more, with more room")
+    return [("wiring", lines[0]), *(("", line) for line in lines[1:])]
 
 
 def _change(after: float, before: float, unit: str, digits: int) -> str:

@@ -17,7 +17,8 @@ const OUTCOMES = new Map([
   ["optimal", "was proven optimal"],
   ["round_limit", "stopped at the round limit"],
   ["deadline", "stopped at its deadline"],
-  ["limit_unreachable", "could not keep the site limit"],
+  ["limit_unreachable", "could not keep a limit"],
+  ["best_found", "was the best found for a bill that is not convex"],
 ]);
 
 const token = new URLSearchParams(location.search).get("token")?.replaceAll(" ", "+");

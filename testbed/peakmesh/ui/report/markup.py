@@ -6,6 +6,7 @@ from statistics import median
 
 from peakmesh.fleet.car_park import park
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.limits import has_wiring
 from peakmesh.ui.phrases import count
 from peakmesh.ui.report import data, words
 from peakmesh.ui.report.cases import Comparison, compare
@@ -45,6 +46,7 @@ def render_report(
         *_summary(fleet, plan, cases),
         _totals(plan, cases),
         _comparison(fleet, plan, cases),
+        *([_limits(fleet, cases)] if has_wiring(fleet) else []),
         _tag("div", negotiation, _graph(fleet, plan), css="columns"),
         _section(
             "Each load",
@@ -104,17 +106,26 @@ def _totals(plan: Plan, cases: Comparison) -> _Markup:
     return _section("Total load", text, _tag("div", *charts, css="columns"), _tag("div", id="key"))
 
 
-def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
-    head, *rows = words.table(fleet, cases)
+def _table(cells: list[list[str]]) -> _Markup:
+    head, *rows = cells
     table = _tag(
         "table",
         _tag("tr", *(_tag("th", cell) for cell in head)),
         *(_tag("tr", _tag("th", row[0]), *map(_cell, row[1:])) for row in rows),
     )
-    parts = [_tag("div", table, css="scroll")]
+    return _tag("div", table, css="scroll")
+
+
+def _limits(fleet: Fleet, cases: Comparison) -> _Markup:
+    text = "What each circuit or phase carries, against its limit, when it has the least room."
+    return _section("Circuits and limits", text, _table(words.limit_table(fleet, cases)))
+
+
+def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
+    parts = [_table(words.table(fleet, cases))]
     text = "The central optimum is solved separately, as a check: the agents never see it."
     if cases.central is None:
-        text = "There is no central optimum: the fleet is too large for one, or none was found."
+        text = "There is no central optimum: the fleet is too large, or none was found."
     elif plan.status == "replayed":
         text = "The gap between live and hindsight is mostly the price of not knowing the future."
     elif not fleet.shared.tariff:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.limits import limit_uses
 from peakmesh.results.record import saves_by_falling_short
 from peakmesh.ui.bill_rows import BillRow, bill_rows
-from peakmesh.ui.phrases import count, percent, shortfalls, stopped_on_relaxation
+from peakmesh.ui.phrases import count, excess, percent, shortfalls, stopped_on_relaxation, usage
 from peakmesh.ui.report.cases import Case, Comparison
 from peakmesh_agent.config.tariff import Tariff
+from peakmesh_agent.config.wiring import SITE_IMPORT
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.timeseries.horizon import Horizon
 
@@ -19,6 +21,7 @@ _VERDICTS = {
     "round_limit": ("warn", "Stopped before the proof"),
     "deadline": ("warn", "Stopped before the proof"),
     "limit_unreachable": ("bad", "Site limit out of reach"),
+    "best_found": ("warn", "The best plan found, with no proof"),
     "replayed": ("muted", "Replayed in closed loop"),
 }
 
@@ -47,6 +50,8 @@ def money(value: float) -> str:
 def verdict(fleet: Fleet, plan: Plan) -> tuple[str, str]:
     """A tone and a few words."""
     tone, text = _VERDICTS[plan.status]
+    if any(each.limit != SITE_IMPORT for each in plan.exceeded):
+        return "bad", "A limit is out of reach" if tone == "bad" else "Over a limit"
     if plan.limit_excess_kw and tone != "bad":
         return "bad", "Over the site limit"
     if plan.missing and tone == "good":
@@ -131,11 +136,12 @@ def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
 
 def notices(fleet: Fleet, plan: Plan) -> list[Notice]:
     found = []
-    if plan.limit_excess_kw:
-        text = f"The total goes over it by up to {plan.limit_excess_kw:.4g} kW."
+    for each in plan.exceeded[:_MOST_NAMED]:
+        text = f"The plan goes over it {excess(each, plan)}."
         if plan.lowest_limit_kw is not None:
             text += f" The lowest limit that can be met is {figure(plan.lowest_limit_kw, 'kW')}."
-        found.append(Notice("bad", "The site limit is exceeded.", text))
+        which = "The site limit" if each.limit == SITE_IMPORT else f"The limit of {each.limit}"
+        found.append(Notice("bad", f"{which} is exceeded.", text))
     if plan.status in ("round_limit", "deadline"):
         text = (
             f"The agents stopped after {count(plan.rounds, 'round')}, with the status "
@@ -172,6 +178,14 @@ def table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
             ["Bill", *(money(case.cost) for case in shown)],
             ["Saved", "", *(money(cases.before.cost - case.cost) for case in shown[1:])],
         ]
+    return rows
+
+
+def limit_table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
+    shown = [cases.before, cases.after]
+    rows = [["", *(case.label for case in shown)]]
+    for uses in zip(*(limit_uses(fleet, case.loads_kw) for case in shown), strict=True):
+        rows.append([uses[0].name, *map(usage, uses)])
     return rows
 
 
