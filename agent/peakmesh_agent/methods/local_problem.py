@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from peakmesh_agent.methods.waste import WasteToll
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_agent.problem.program import Program
 from peakmesh_agent.solvers.choice import LocalSolver
@@ -28,6 +29,8 @@ class LocalProblem:
         self._slack_price = np.zeros(0)
         self._solver: LocalSolver | None = None
         self._solver_key: tuple[list[int], bytes] = ([], b"")  # What the solver was built for.
+        minds_export = any(objective.constraints[k].weight.min() < 0 for k in self._own)
+        self._toll = WasteToll(program) if minds_export and WasteToll.suits(program) else None
         self.rhs_kw = objective.allowance  # Before transfers: the allowance less our fixed power.
         self._prepare()
 
@@ -43,11 +46,13 @@ class LocalProblem:
             return None, objective.project(rhs_kw / -penalty_sum)
         holds_all = len(self._held_rows) == len(rhs_kw)
         held_rhs_kw = rhs_kw if holds_all else rhs_kw[self._held_rows]
-        step = self._solver.solve(objective.price, self._slack_price, held_rhs_kw, penalty_sum)
+        step = self._solver.solve(self._price(), self._slack_price, held_rhs_kw, penalty_sum)
         if step is None:  # No solver could help, so it is as if the load were fixed at x.
             overrun_kw = self._rows_kw(self._own, self._flexible_kw(x)) - rhs_kw
             return None, objective.project(overrun_kw / penalty_sum)
         x, held_multipliers = step
+        if self._toll:
+            self._toll.observe(x, objective.price)
         if holds_all:
             return x, objective.trimmed(held_multipliers)
         overrun_kw = self._rows_kw(self._waiting, self._flexible_kw(x)) - rhs_kw
@@ -63,9 +68,11 @@ class LocalProblem:
         self._hold([k for k in self._own if k not in self._held])
         assert self._solver is not None
         prices = self._slack_price.clip(0, highest_price)
-        answer = self._solver.solve_exactly(objective.price, prices, rhs_kw[self._held_rows])
+        answer = self._solver.solve_exactly(self._price(), prices, rhs_kw[self._held_rows])
         if answer is None:
             return None
+        if self._toll:
+            self._toll.observe(answer.x, objective.price)
         multipliers = np.zeros(len(rhs_kw))
         for k, limit in objective.limits.items():
             tightest = objective.rows[k].start + rhs_kw[objective.rows[k]].argmin()
@@ -73,6 +80,10 @@ class LocalProblem:
                 multipliers[tightest] = min(limit.price, highest_price)
         multipliers[self._held_rows] = answer.multipliers
         return Answer(answer.x, answer.rho, objective.trimmed(multipliers), answer.least)
+
+    def _price(self) -> Vector:
+        price = self._objective.price
+        return self._toll.added_to(price) if self._toll else price
 
     def _hold(self, constraints: list[int]) -> bool:
         """For good, as each change means a new solver. False if there were none."""

@@ -9,6 +9,7 @@ from peakmesh_agent.negotiation.proof import Candidate
 from peakmesh_agent.negotiation.sums import FleetTotals
 from peakmesh_agent.problem.nonconvex import Trial
 from peakmesh_agent.problem.objective import Objective
+from peakmesh_protocol.types import Vector
 
 _MOST_TRIALS = 24
 _EXPORTING_KW = 1e-3
@@ -66,8 +67,8 @@ class TrialSearch:
     @staticmethod
     def _seeds(trial: Trial) -> list[Trial]:
         """A plan that exports nowhere shows no gain in it: try all dear slots, and every other."""
-        odd = np.arange(len(trial.export_share)) % 2.0
-        shares = (np.ones(len(odd)), 1 - odd, odd)
+        odd = (np.arange(len(trial.export_share)) % 2).astype(float)
+        shares: list[Vector] = [np.ones(len(odd)), 1 - odd, odd]
         return [replace(trial, export_share=share) for share in shares]
 
     def _around(self, candidate: Candidate) -> list[Trial]:

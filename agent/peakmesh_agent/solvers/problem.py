@@ -81,7 +81,12 @@ class Problem:
         return Rows.stack(self.program.rows, self.coupling())
 
     def cost(self, price: Vector, penalty_per_kw: Vector) -> Vector:
-        return np.concatenate((price[self.program.slot] * self.program.draw_kw, penalty_per_kw))
+        """`price` may have two rows: for variables that draw, and for those that feed in."""
+        program = self.program
+        prices = price[..., program.slot]
+        if price.ndim == 2:
+            prices = np.where(program.draw_kw > 0, prices[0], prices[1])
+        return np.concatenate((prices * program.draw_kw, penalty_per_kw))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from peakmesh.results.central import central_total_kw
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_agent.solvers.problem import Problem
 from support.fleets import battery, car, fleet, house
+from support.tools import ROOT
 from support.wired_sites import Site, wired_fleet
 
 
@@ -101,3 +102,8 @@ def test_more_limits_than_a_message_holds_are_refused():
     circuits = [{"name": f"board-{at}", "limit_a": 32} for at in range(200)]
     with pytest.raises(peakmesh.InputError, match="too many for one message"):
         peakmesh.load_fleet(fleet(car(), slots=96, circuit=circuits))
+
+
+def test_a_full_battery_does_not_stand_in_for_curtailment():
+    plan = peakmesh.simulate(ROOT / "examples/flats-solar.toml", max_rounds=1000)
+    assert plan.status == "optimal" and min(plan.total_kw) == pytest.approx(-10, abs=0.1)
