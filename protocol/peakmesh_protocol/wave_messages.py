@@ -19,6 +19,7 @@ _MOST_BRANCHES = 4096
 Level = Annotated[int, Field(ge=0, lt=LEVELS)]
 Power = Annotated[float, Field(ge=-LARGEST_KW, le=LARGEST_KW)]
 Amount = Annotated[float, Field(ge=0, le=LARGEST_KW)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
 Smallest = Annotated[float, Field(ge=1e-6, le=LARGEST_KW)]
 Amounts = Annotated[tuple[tuple[Level, Amount], ...], Field(max_length=LEVELS)]
 # Loads that count alike against every limit are on one branch, and their bids are added up.
@@ -50,12 +51,24 @@ class Draw(Strict):
     planned_kw: Power = 0  # The plan's mean for this slot.
     unplanned_kw: Amount = 0  # The even rate that cars need which came after the plan was made.
     fallback_kw: Power = 0
+    most_feed_kw: Amount = 0  # What solar panels might give at most,
+    unused_feed_kw: Amount = 0  # and the part of that which they do not give now.
+
+
+class MeterReport(Strict):
+    number: Count  # Rises with each reading.
+    age_s: Amount
+    power_kw: Power | None  # None until it has had a reading.
+    phases_kw: tuple[Power, Power, Power] | None = None
+    declared_peak_kw: Power  # The most that its config says that no agent controls.
+    limit_kw: Power | None = None  # If it has been told a limit at run time.
 
 
 class BranchBid(Strict):
     now: Curve
     fallback: Curve  # What they would like to draw when no grant comes.
     draw: Draw
+    meter: MeterReport | None = None  # A meter is alone on its branch.
 
 
 class Share(Strict):
@@ -69,8 +82,11 @@ class BranchGrant(Strict):
     now: Share
     fallback: Share | None = None  # None leaves the fallbacks as they are.
     # The fraction of `pending_kw` that may be offered. None: every raise may be, at once.
-    ramp: Annotated[float, Field(ge=0, le=1)] | None = None
+    ramp: Fraction | None = None
     cause: Cause | None = None  # What kept these loads from having all that they asked for.
+    feed: Fraction = 1  # Of `unused_feed_kw`, that fits under the limits on export.
+    fallback_feed: Fraction | None = None  # Of `most_feed_kw`, when no grant comes.
+    rest_kw: Power | None = None  # For a meter: what it alone sees, and no agent controls.
 
 
 class Poll(Strict):
@@ -78,7 +94,7 @@ class Poll(Strict):
 
     kind: Literal["poll"] = "poll"
     root: Member
-    metered: bool  # Whether the root is the site's meter.
+    rank: Annotated[int, Field(ge=0, le=2)]  # The site's meter, a circuit's meter, or a load.
     parent: Member | None
 
 

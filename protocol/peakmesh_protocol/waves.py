@@ -67,17 +67,17 @@ class Waves:
         """Whether bids for the latest wave are still awaited."""
         return self._wave is not None and not self._wave.has_bid
 
-    def outranked_until_s(self, metered: bool) -> float:
+    def outranked_until_s(self, rank: int) -> float:
         """Until when another root, which goes before us, counts as alive."""
         wave = self._wave
-        if wave and _rank(wave.poll) < (not metered, self._name):
+        if wave and _rank(wave.poll) < (rank, self._name):
             return wave.polled_s + self._forget_s
         return -math.inf
 
-    def start(self, now_s: float, *, metered: bool) -> None:
+    def start(self, now_s: float, *, rank: int) -> None:
         # Numbered by the clock, so that the numbers go on rising when the root restarts.
         number = max(int(1000 * now_s), self._wave.number + 1 if self._wave else 0)
-        self._join(min(number, 2**53), Poll(root=self._name, metered=metered, parent=None), now_s)
+        self._join(min(number, 2**53), Poll(root=self._name, rank=rank, parent=None), now_s)
         self.poll(now_s)
 
     def receive(self, sender: str, message: WaveMessage, now_s: float) -> None:
@@ -148,6 +148,6 @@ class Waves:
         self.outbox += [(receiver, message) for receiver in receivers]
 
 
-def _rank(poll: Poll) -> tuple[bool, str]:
-    """The lesser goes first: the meter, or else the least name."""
-    return not poll.metered, poll.root
+def _rank(poll: Poll) -> tuple[int, str]:
+    """The lesser goes first."""
+    return poll.rank, poll.root

@@ -3,6 +3,7 @@
 import json
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 
@@ -112,3 +113,14 @@ class Battery(VirtualDevice):
 
     def state(self, now_s):
         return {"stored_kwh": self.stored_kwh}
+
+
+@dataclass(kw_only=True)
+class Panels(VirtualDevice):
+    sun_kw: Callable[[float], float]
+
+    def draw(self, offer_kw, now_s, hours):
+        return max(-self.sun_kw(now_s), -math.inf if offer_kw is None else offer_kw)
+
+    def state(self, now_s):
+        return {}

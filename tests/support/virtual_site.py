@@ -22,26 +22,28 @@ LEAD_S = 60
 
 
 class VirtualSite:
-    """`rest_kw` gives what no agent controls, from the seconds since `START`.
+    """`rests` gives what no agent controls at each meter, from the seconds since `START`.
 
-    Between calls of `run`, a test may `kill` and `start` agents, set `meter_fault` to "silent" or
-    "frozen", call `set_broker`, or fill `agents.cut_off`.
+    Between calls of `run`, a test may `kill` and `start` agents, make a meter "silent" or "frozen"
+    in `meter_faults`, call `set_broker`, or fill `agents.cut_off`.
     """
 
-    def __init__(self, table, devices, rest_kw=lambda _: 0, *, step_s=1, meter_s=2, delay_s=0.02):
+    def __init__(self, table, devices, rests, *, step_s=1, meter_s=2, delay_s=0.02):
         self.fleet = load_fleet(table)
         self.devices = devices
-        self.rest_kw = rest_kw
-        self.meter_fault = None
+        self.rests = rests
+        self.meter_faults = {}
+        self.limits_kw = _limits_kw(table)  # By circuit and phase.
+        self._supplies = {load["name"]: _supply(load, table) for load in table["load"]}
         self.broker_up = True
         self.total_kw = []  # For each step.
-        self.on_step = None
+        self.on_step = []
         self.step_s = step_s
         self.slot_s = 60 * self.fleet.shared.horizon.slot_minutes
         self.agents = LiveSimulator(self.fleet.neighbours, ZERO_S - 2 * LEAD_S, delay_s)
         self.agents.on_turn = self._pass_command_on
         self._meter_s = meter_s
-        self._shown_kw = 0
+        self._shown = {}
         self._writers = {}
         self._passed_on = {}
         self._stored = {}
@@ -82,6 +84,15 @@ class VirtualSite:
     def status(self, name):
         return status_message(self[name], self.agents.now_s, hearing=True)
 
+    def flow_kw(self, circuit, phase, drawn_kw, time_s):
+        """Through a circuit and phase, where None is the site or all phases."""
+        flow_kw = 0
+        for name, (path, phases) in self._supplies.items():
+            if circuit in path and phase in (None, *phases):
+                power_kw = self.rests[name](time_s) if name in self.rests else drawn_kw[name]
+                flow_kw += power_kw / len(phases) if phase else power_kw
+        return flow_kw
+
     def run(self, until_s):
         """Returns the meter's power in each step of this stretch."""
         first = len(self.total_kw)
@@ -97,21 +108,29 @@ class VirtualSite:
         now_s = self.agents.now_s
         for device in self.devices.values():
             device.step(now_s, self.step_s)
-        total_kw = self.rest_kw(time_s) + sum(each.power_kw for each in self.devices.values())
+        drawn_kw = {name: device.power_kw for name, device in self.devices.items()}
         if time_s >= 0:
-            self.total_kw.append(total_kw)
-            if self.on_step:
-                self.on_step(time_s)
-        if self.meter_fault != "frozen":
-            self._shown_kw = total_kw
+            self.total_kw.append(self.flow_kw(None, None, drawn_kw, time_s))
+            for watcher in self.on_step:
+                watcher(time_s)
         if not self.broker_up:
             return
-        if time_s % self._meter_s == 0 and self.meter_fault != "silent":
-            self.agents.observe("meter", "power_kw", self._shown_kw)
+        for meter in self.rests if time_s % self._meter_s == 0 else ():
+            self._read(meter, drawn_kw, time_s)
         for number, (name, device) in enumerate(self.devices.items()):
             if (time_s + number * self.step_s) % device.report_s == 0:
                 for key, value in device.readings(now_s).items():
                     self.agents.observe(name, key, value)
+
+    def _read(self, meter, drawn_kw, time_s):
+        circuit, fault = self._supplies[meter][0][0], self.meter_faults.get(meter)
+        if fault != "frozen" or meter not in self._shown:
+            self._shown[meter] = {
+                f"current_l{phase}_a": self.flow_kw(circuit, phase, drawn_kw, time_s) / 0.23
+                for phase in ((1, 2, 3) if circuit else ())
+            } | {"power_kw": self.flow_kw(circuit, None, drawn_kw, time_s)}
+        for key, value in self._shown[meter].items() if fault != "silent" else ():
+            self.agents.observe(meter, key, value)
 
     def _pass_command_on(self, name):
         command = self[name].command
@@ -123,6 +142,23 @@ class VirtualSite:
         if payload:
             self.devices[name].tell(payload, now_s)
             writer.sent(command, now_s)
+
+
+def _supply(load, table):
+    parents = {circuit["name"]: circuit.get("parent") for circuit in table.get("circuit", [])}
+    path = [load.get("circuit")]
+    while path[-1]:
+        path.append(parents[path[-1]])
+    return path, load.get("phases", [1, 2, 3])
+
+
+def _limits_kw(table):
+    limits_kw = {(None, None): table.get("tariff", {}).get("site_limit_kw", math.inf)}
+    for circuit in table.get("circuit", []):
+        limits_kw[circuit["name"], None] = circuit.get("limit_kw", math.inf)
+        for phase in (1, 2, 3):
+            limits_kw[circuit["name"], phase] = 0.23 * circuit.get("limit_a", math.inf)
+    return {limit: limit_kw for limit, limit_kw in limits_kw.items() if limit_kw < math.inf}
 
 
 def longest_over(power_kw, limit_kw=math.inf):

@@ -12,9 +12,14 @@ from peakmesh_agent.control.estimators.kinds import estimator_for
 from peakmesh_agent.control.estimators.meter import MeterEstimator
 from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder, Command
+from peakmesh_agent.control.regulation.bill_guard import BillGuard
+from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.regulation.fallback import fallback_request
 from peakmesh_agent.control.regulation.fast_loop import FastLoop
+from peakmesh_agent.control.regulation.load_bidder import LoadBidder
+from peakmesh_agent.control.regulation.meter_reporter import MeterReporter
 from peakmesh_agent.control.regulation.regulator import Regulator
+from peakmesh_agent.control.regulation.solar_bidder import SolarBidder
 from peakmesh_agent.control.regulation.switching import cycler_for, phase_of
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.replanning import RecedingHorizonController
@@ -56,40 +61,35 @@ class LoadController:
         if state is None or state.kind != load.kind:
             state = LiveState(kind=load.kind, **({"billed": state.billed} if state else {}))
         tariff = shared.tariff or _PEAK_ONLY
+        shared = replace(shared, tariff=tariff, live=True)
+        wiring = shared.wiring
         self.state = state
-        self.limited = tariff.site_limit_kw is not None
         self.slots = Slots.of(shared.horizon, live, bounded=replaying)
-        self.timing = Timing.exact() if replaying else Timing.of(live, limited=self.limited)
+        self.timing = Timing.exact() if replaying else Timing.of(live, limited=bool(wiring.limits))
         self.estimator = estimator_for(load, state.belief, self.slots, now_s)
+        self.signals = dict(self.estimator.signals)
         self.demand = DemandMeter(state, tariff, self.slots, live.billing_day)
         self.meter = self.estimator if isinstance(self.estimator, MeterEstimator) else None
+        self.branch = Branch.of(own.supply, is_meter=self.meter is not None)
         self.replanner = RecedingHorizonController(
-            self.estimator,
-            replace(shared, tariff=tariff, live=True),
-            self.slots,
-            state,
-            self.demand,
-            is_meter=self.meter is not None,
+            self.estimator, shared, self.slots, state, self.demand, self.branch
         )
-        self.regulator = Regulator(self.meter, self.demand, state.regulation, self.timing)
-        self.signals = dict(self.estimator.signals)
-        self.bidder: Bidder | None = None
-        rated_kw = self.estimator.rated_kw(own.model)
-        cycler = cycler_for(own.device, own.model, rated_kw, f"{own.place}: device")
-        self.fallback_request = fallback_request(own, rated_kw, cycler)
-        if self.estimator.controllable:
-            self.bidder = Bidder(
-                self.estimator, state, self.timing, self.fallback_request, cycler, now_s
-            )
-            most_kw = _ABSURD * max(rated_kw, own.model.largest_kw(), 1)
+        bill = BillGuard(self.meter, self.demand, self.timing)
+        self.regulator = Regulator(self.branch, wiring, bill, state.regulation, self.timing)
+        weighted = [(self.branch.weight(limit, wiring), limit) for limit in wiring.limits]
+        self._limits = [(weight, limit) for weight, limit in weighted if weight]  # Those on us.
+        self.rated_kw = self.estimator.rated_kw(own.model)
+        self.bidder = self._bidder_for(own, now_s)
+        self._reporter: MeterReporter | None = None
+        if self.meter:
+            circuit = wiring.circuits.get(own.supply.circuit or "")
+            self._reporter = MeterReporter(self.meter, self.timing, circuit.volts if circuit else 0)
+        if self.bidder:
+            most_kw = _ABSURD * max(self.rated_kw, own.model.largest_kw(), 1)
             self.signals["power_kw"] = Signal(low=-most_kw, high=most_kw, optional=True)
+        participant = self.bidder or self._reporter
         self.fast_loop = FastLoop(
-            load.name,
-            self.bidder,
-            self.regulator,
-            self.replanner,
-            self.timing,
-            self.meter is not None,
+            load.name, self.branch, participant, self.regulator, self.replanner, self.timing
         )
         self._now_s = now_s
         self._polled_s = now_s
@@ -130,20 +130,11 @@ class LoadController:
         self._advance(now_s)
         measured_s = now_s if measured_s is None else min(measured_s, now_s)
         if self.bidder and key == "power_kw":
-            self.bidder.uptake.measure(value, now_s)
+            self.bidder.measure(value, now_s)
             return True
         self.estimator.observe(key, value, measured_s)
-        if self.meter is None:
-            return True
-        if key == "power_kw":
-            # A reading that was held up on its way says nothing about now.
-            if now_s - measured_s <= self.timing.meter_timeout_s:
-                self.regulator.read(value, now_s)
-                self.fast_loop.hurry()
-        elif key == "import_kwh":
-            self.demand.count(value, now_s, math.inf if self._replaying else self.meter.max_kw)
-        else:
-            self.demand.register(value, now_s)
+        if self._reporter:
+            self._read_meter(self._reporter, key, value, now_s, now_s - measured_s)
         return True
 
     def receive(self, sender: str, message: WaveMessage, now_s: float) -> None:
@@ -160,8 +151,13 @@ class LoadController:
         self._advance(now_s)
         if self.bidder:
             plan = self.replanner.plan_at(now_s)
-            if self.limited:
-                self.bidder.share_kw = max(plan.limit_kw, 0) / len(self.fast_loop.roster)
+            feeds = self.estimator.generates
+            shares_kw = [
+                max(float(plan.limit_kw(limit)[0]), 0) / weight / len(self.fast_loop.roster)
+                for weight, limit in self._limits
+                if (limit.on_export if feeds else limit.on_import)
+            ]
+            self.bidder.share_kw = min(shares_kw, default=None)
             self.bidder.update(plan, now_s)
 
     def prepare(self, slot: int, now_s: float, *, warm: bool = True) -> Planner:
@@ -178,12 +174,44 @@ class LoadController:
         """Whether the limit is being kept by fallbacks, for want of a grant or of a reading."""
         if self.bidder:
             return self.bidder.mode == "fallback"
-        watch = self.regulator.site.watch
-        return bool(self.meter) and self.limited and watch.read_s > 0 and not watch.can_hold(now_s)
+        reporter = self._reporter
+        if reporter is None or not self._limits or reporter.read_s == -math.inf:
+            return False
+        if self.regulator.site_meter:
+            return not self.regulator.site_meter.watch.can_hold(now_s)
+        return now_s - reporter.read_s > self.timing.meter_timeout_s
 
     def shortfall(self, now_s: float) -> Shortfall | None:
         plan = self.replanner.latest
         return self.estimator.shortfall(plan, now_s) if plan else None
+
+    def _bidder_for(self, own: LiveLoad, now_s: float) -> Bidder | None:
+        if self.estimator.generates:
+            return SolarBidder(self.state, self.timing, self.rated_kw, own.supply.fallback_kw)
+        cycler = cycler_for(own.device, own.model, self.rated_kw, f"{own.place}: device")
+        request = fallback_request(own, self.rated_kw, cycler)
+        if not self.estimator.controllable:
+            return None
+        soaks = any(limit.on_export for _, limit in self._limits)
+        return LoadBidder(
+            self.estimator, self.state, self.timing, request, cycler, now_s, soaks=soaks
+        )
+
+    def _read_meter(
+        self, reporter: MeterReporter, key: str, value: float, now_s: float, age_s: float
+    ) -> None:
+        assert self.meter is not None
+        site = self.regulator.site_meter
+        if key == "import_kwh" and site:
+            self.demand.count(value, now_s, math.inf if self._replaying else self.meter.max_kw)
+        elif key == "peak_kw" and site:
+            self.demand.register(value, now_s)
+        elif age_s <= self.timing.meter_timeout_s:  # An older reading says nothing about now.
+            reporter.observe(key, value, now_s)
+            if key == "power_kw":
+                self.fast_loop.hurry()
+                if site and not (site.watch.frozen and value == site.watch.power_kw):
+                    self.demand.sample(value, now_s)
 
     def _advance(self, now_s: float) -> None:
         """Counts what the load has drawn since the last call."""

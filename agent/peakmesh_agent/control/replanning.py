@@ -7,16 +7,16 @@ import numpy as np
 from peakmesh_agent.control.billing import DemandMeter
 from peakmesh_agent.control.estimators.base import StateEstimator
 from peakmesh_agent.control.preference import own_price
+from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.slot_plan import Setpoint, SlotPlan, Source
 from peakmesh_agent.control.slots import Slots
-from peakmesh_agent.control.state import BilledPeak, LiveState, PowerSchedule
+from peakmesh_agent.control.state import LiveState, PowerSchedule
 from peakmesh_agent.loads.base import Model, Schedule
 from peakmesh_agent.loads.fixed import Profile
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.negotiation.warm_start import WarmStart
-from peakmesh_protocol.messages import Decision
 
 _ROUNDS_ALONE = 100
 
@@ -36,8 +36,7 @@ class RecedingHorizonController:
         slots: Slots,
         state: LiveState,
         demand: DemandMeter,
-        *,
-        is_meter: bool,
+        branch: Branch,
     ) -> None:
         self.shared = shared  # The roster and the solver may be replaced between plans.
         self.latest: SlotPlan | None = None  # The last that was committed.
@@ -45,13 +44,19 @@ class RecedingHorizonController:
         self._slots = slots
         self._state = state
         self._demand = demand
-        self._is_meter = is_meter
+        self._branch = branch
         self._plans: dict[int, SlotPlan] = {}
         self._draft: SlotPlan | None = None  # Between `prepare` and `commit`.
         self._live_inputs: LiveInputs | None = None
         self._agreed_revision = estimator.revision
         self._warm_start = WarmStart()
         self._warm_start_slot = 0
+
+    @property
+    def _is_meter(self) -> bool:
+        """Whether the bill is ours to keep. A circuit's meter keeps it if it leads the waves."""
+        branch = self._branch
+        return branch.is_meter and (not branch.circuit or bool(self._state.regulation.agreement))
 
     def setpoint(self, now_s: float) -> Setpoint | None:
         plan = self._plans.get(self._slots.at(now_s))
@@ -145,10 +150,10 @@ class RecedingHorizonController:
         self._warm_start = planner.warm_start()
         self._warm_start_slot = self._slots.at(draft.start_s)
         if not self._is_meter:
-            self._learn_billed_peak(decision, draft.start_s)
+            self._demand.learn(decision.billed_kw, draft.start_s, metered=decision.metered)
             certain = decision.curtail is None and not plan.missing
             if plan.total_kw and certain and not (regulated or self._state.billed.metered):
-                self._demand.bill(draft.start_s, plan.total_kw[0])
+                self._demand.bill_plan(draft.start_s, plan.total_kw[0])
         return replace(
             draft,
             wanted_kw=wanted_kw,
@@ -157,12 +162,6 @@ class RecedingHorizonController:
             total_kw=np.array(plan.total_kw) if plan.total_kw else None,
             members=decision.members,
         )
-
-    def _learn_billed_peak(self, decision: Decision, start_s: float) -> None:
-        if decision.metered:
-            self._state.billed = BilledPeak(metered=True)
-        if decision.billed_kw > self._demand.billed_kw(start_s):
-            self._state.billed.add(self._demand.period(start_s), decision.billed_kw)
 
     def _without_the_fleet(
         self, draft: SlotPlan, planner: Planner | None, regulated: bool

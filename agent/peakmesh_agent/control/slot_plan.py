@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from peakmesh_agent.config.wiring import Limit
 from peakmesh_agent.loads.base import Model, Shortfall
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_protocol.types import Vector
@@ -65,18 +66,24 @@ class SlotPlan:
         return float(later_kw) * self.shared.horizon.slot_h
 
     @cached_property
-    def limits_kw(self) -> Vector:
-        objective = self.shared.objective
-        return objective.limit_kw if objective.limited else np.full(len(self.wanted_kw), np.inf)
+    def export_price(self) -> float:
+        """In money, for this slot."""
+        tariff = self.shared.tariff
+        return float(tariff.export_prices(self.shared.horizon)[0]) if tariff else 0
 
-    @cached_property
-    def limit_kw(self) -> float:
-        return float(self.limits_kw[0])
-
-    @cached_property
-    def lowest_limit_kw(self) -> float:
-        return float(self.limits_kw.min())
+    def limit_kw(self, limit: Limit) -> Vector:
+        if limit.name not in self._limits_kw:
+            self._limits_kw[limit.name] = limit.kw(self.shared.horizon)
+        return self._limits_kw[limit.name]
 
     @cached_property
     def is_over_the_limit(self) -> bool:
-        return self.total_kw is not None and bool(self.total_kw[0] > self.limit_kw + 1e-3)
+        """Whether even the plan could not keep the site's limit in this slot."""
+        limit = self.shared.wiring.import_limit_kw
+        if limit is None or self.total_kw is None:
+            return False
+        return bool(self.total_kw[0] > limit.on(self.shared.horizon)[0] + 1e-3)
+
+    @cached_property
+    def _limits_kw(self) -> dict[str, Vector]:
+        return {}

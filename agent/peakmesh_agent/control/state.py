@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from peakmesh_agent.config.versioned import VersionedState
+from peakmesh_agent.problem.peak_ledger import LedgerState
 
 
 class _Finite(BaseModel):
@@ -16,21 +17,11 @@ class _Finite(BaseModel):
 
 
 class BilledPeak(_Finite):
-    """The highest weighted demand of the billing period so far."""
+    """The period's peak under `demand_charge_per_kw`. `LiveState.peaks` has every charge's."""
 
     period: date = date.min
     peak_kw: float = Field(0, ge=0, le=1e9)
     metered: bool = False  # Once a meter has spoken, planned totals no longer count.
-
-    def at(self, period: date) -> float:
-        return self.peak_kw if period == self.period else 0
-
-    def add(self, period: date, demand_kw: float) -> None:
-        """An earlier period is ignored: a host that boots with a wrong date must not erase ours."""
-        if period > self.period:
-            self.period, self.peak_kw = period, 0
-        if period == self.period:
-            self.peak_kw = min(max(self.peak_kw, demand_kw), 1e9)
 
 
 class Estimate(_Finite):
@@ -49,6 +40,7 @@ class EstimatorState(_Finite):
     stay: Stay | None = None
     plugged: bool | None = None  # None until a charger has said.
     usual_kw: dict[str, float] = {}  # A meter's, by kind of day and local time.
+    limit_kw: float | None = None  # That a meter has been told at run time.
     errors_kw: list[float] = []  # Of its latest forecasts.
 
 
@@ -66,10 +58,16 @@ class FallbackAgreement(_Finite):
     total_kw: dict[str, float]  # The sum of the fallbacks behind each limit.
 
 
+class KnownMeter(_Finite):
+    declared_peak_kw: float
+    per_phase: bool
+
+
 class RegulationState(_Finite):
     fallback_kw: float | None = None  # This load's. None until one has been agreed.
-    # The rest are the root's. Peaks are of what no agent controls, by limit and then by day.
+    # The rest are the root's. Peaks are of what no agent controls, by meter and then by day.
     agreement: FallbackAgreement | None = None
+    meters: dict[str, KnownMeter] = {}  # By branch.
     rest_peaks_kw: dict[str, dict[date, float]] = {}
 
 
@@ -82,3 +80,4 @@ class LiveState(VersionedState):
     agreed: PowerSchedule | None = None  # The last plan that was made with the fleet.
     opted_out: bool = False
     regulation: RegulationState = Field(default_factory=RegulationState)
+    peaks: LedgerState = Field(default_factory=LedgerState)

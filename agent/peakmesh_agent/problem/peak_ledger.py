@@ -53,15 +53,6 @@ class Allowance:
     used_kw_s: float
     seen_s: float
 
-    def ceiling_kw(self, now_s: float, target_kw: float, shortest_s: float = 1) -> float:
-        """The power from now on with which the interval ends at a mean of `target_kw`.
-
-        Time that was not seen counts as if it had been on target. An error in the last
-        `shortest_s` is only partly made up for, as devices follow late.
-        """
-        credit_kw_s = target_kw * self.seen_s - self.used_kw_s
-        return target_kw + credit_kw_s / max(self.end_s - now_s, shortest_s, _ROUNDING_S)
-
 
 class PeakLedger:
     """The bill so far, as the agent that meters the site knows it.

@@ -1,12 +1,10 @@
 from datetime import date, datetime
-from zoneinfo import ZoneInfo
 
 import pytest
 
 from peakmesh.fleet.file import load_fleet
 from peakmesh.fleet.live_checks import live_load
 from peakmesh_agent.config.live import Live
-from peakmesh_agent.control.billing import period_of
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.state import LiveState
 from support.fleets import fleet, room
@@ -16,10 +14,12 @@ from support.virtual_site import METER, ZERO_S, VirtualSite
 DAY_S = 86400
 
 
-def meter(stored=None, now_s=ZERO_S):
-    ready = load_fleet(fleet(METER | {"max_kw": 50}, slot_minutes=15))
+def meter(stored=None, timezone="UTC", tariff=None, **live):
+    table = fleet(METER | {"max_kw": 50}, slot_minutes=15, **({"tariff": tariff} if tariff else {}))
+    table["horizon"]["timezone"] = timezone
+    ready = load_fleet(table)
     state = stored and LiveState.model_validate_json(stored.model_dump_json())
-    return LoadController(live_load(ready, "meter"), ready.shared, Live(), state, now_s)
+    return LoadController(live_load(ready, "meter"), ready.shared, Live(**live), state, ZERO_S)
 
 
 def read(controller, power_kw, from_s=ZERO_S, every_s=10, lasts_s=900):
@@ -39,8 +39,10 @@ def read(controller, power_kw, from_s=ZERO_S, every_s=10, lasts_s=900):
     ],
 )
 def test_a_billing_period_turns_on_the_local_date(moment, billing_day, period):
-    time_s = datetime.fromisoformat(moment).timestamp()
-    assert period_of(time_s, ZoneInfo("Europe/Berlin"), billing_day) == period
+    end_s = datetime.fromisoformat(moment).timestamp() // 900 * 900 + 900
+    controller = meter(billing_day=billing_day, timezone="Europe/Berlin")
+    read(controller, 5, end_s - 900)
+    assert controller.state.billed.period == period
 
 
 def test_the_billed_peak_survives_a_restart_but_not_the_end_of_the_month():
@@ -86,7 +88,7 @@ def test_the_meter_forecasts_only_what_no_agent_controls():
     def rest_kw(time_s):
         return 6 if time_s // 3600 % 24 == 3 else 1  # One busy hour a day.
 
-    site = VirtualSite(table, {"room": heater}, rest_kw, step_s=60, meter_s=60)
+    site = VirtualSite(table, {"room": heater}, {"meter": rest_kw}, step_s=60, meter_s=60)
     site.run(25 * 3600)
     assert heater.energy_kwh > 20
     assert site["meter"].replanner.latest.wanted_kw == pytest.approx([1, 1, 6, 1], abs=0.1)

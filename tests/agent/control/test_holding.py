@@ -17,7 +17,7 @@ def site_of(*loads, limit_kw=None, billed_kw=0, rest_kw=0, declared_kw=0, **opti
     table = fleet(*tables, slot_minutes=5, tariff=tariff, live={"window_slots": 12})
     devices = {table["name"]: device for table, device in loads}
     rest = rest_kw if callable(rest_kw) else lambda _: rest_kw
-    return VirtualSite(table, devices, rest, **options)
+    return VirtualSite(table, devices, {"meter": rest}, **options)
 
 
 def charger(name, need_kwh=20, arrive_s=0, leave_s=3000, keys=(), **habits):
@@ -113,8 +113,8 @@ def test_an_owner_who_opts_out_is_made_room_for():
 
 
 FAILURES = {
-    "silent meter": lambda site: setattr(site, "meter_fault", "silent"),
-    "frozen meter": lambda site: setattr(site, "meter_fault", "frozen"),
+    "silent meter": lambda site: site.meter_faults.update(meter="silent"),
+    "frozen meter": lambda site: site.meter_faults.update(meter="frozen"),
     "dead meter agent": lambda site: site.kill("meter"),
     "dead charger agent": lambda site: site.kill("a"),
     "partition": lambda site: site.agents.cut_off.update("ab"),

@@ -63,7 +63,8 @@ def test_the_open_interval_survives_a_restart_and_nothing_counts_twice():
     site.restart()
     site.draw(16, HOUR / 4, HOUR / 4)
     allowance = site.allowance(HOUR / 2)
-    assert allowance.ceiling_kw(site.start_s + HOUR / 2, allowance.free_kw) == pytest.approx(4)
+    left_kw_s = allowance.free_kw * HOUR - allowance.used_kw_s
+    assert left_kw_s / (HOUR - allowance.seen_s) == pytest.approx(4)
     assert site.draw(6, HOUR / 2, HOUR / 2)
     assert site.billed_kw(HOUR) == 11
 

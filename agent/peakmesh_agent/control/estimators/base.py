@@ -45,6 +45,7 @@ class StateEstimator:
     """
 
     controllable = False
+    generates = False  # Whether its power is the weather's, which a command can only cap.
     likes_to_be_early = False  # Whether it should use free headroom before others turn up.
 
     def __init__(self, load: Load, stored: EstimatorState, slots: Slots) -> None:

@@ -4,17 +4,19 @@ from peakmesh_agent.control.estimators.base import StateEstimator
 from peakmesh_agent.control.estimators.car import CarEstimator
 from peakmesh_agent.control.estimators.level import LevelEstimator
 from peakmesh_agent.control.estimators.meter import MeterEstimator
+from peakmesh_agent.control.estimators.solar import SolarEstimator
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import EstimatorState
 from peakmesh_agent.loads.base import Load
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Fixed
 from peakmesh_agent.loads.meter import Meter
+from peakmesh_agent.loads.solar import Solar
 from peakmesh_protocol.errors import InputError
 
 
 def check_can_run_live(load: Load, place: str) -> None:
-    if not (isinstance(load, Ev | Fixed) or load.sensor()):
+    if not (isinstance(load, Ev | Fixed | Solar) or load.sensor()):
         raise InputError(
             f"{place}: kind {load.kind!r} has no state to replan from, so it cannot run live: "
             "plan it with `run` or `simulate` and no [live] table, or write a plug-in that has a "
@@ -27,6 +29,8 @@ def estimator_for(load: Load, stored: EstimatorState, slots: Slots, now_s: float
         return CarEstimator(load, stored, slots, now_s)
     if isinstance(load, Meter):
         return MeterEstimator(load, stored, slots)
+    if isinstance(load, Solar):
+        return SolarEstimator(load, stored, slots)
     sensor = load.sensor()
     if sensor is not None:
         return LevelEstimator(load, stored, slots, sensor, now_s)

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
+from peakmesh_agent.config.wiring import PHASES
 from peakmesh_agent.control.estimators.base import Signal, StateEstimator
 from peakmesh_agent.control.intervals import IntervalEnergy
 from peakmesh_agent.control.slots import Slots
@@ -17,11 +18,12 @@ from peakmesh_agent.timeseries.horizon import Horizon
 _LEARNING = 0.3  # The weight of the latest day.
 _ERRORS_KEPT = 96
 _ERRORS_NEEDED = 4  # Until there are this many, the forecast is thought to be a quarter off.
+_MOST_A_PER_KW = 10  # At 100 V.
 _SURPRISE_H = 1  # Today's departure from the usual fades over about this long.
 
 
 class MeterEstimator(StateEstimator):
-    """The regulator calls `learn` with the meter's reading less what the members draw."""
+    """The fast loop calls `learn` with the meter's reading less what the members draw."""
 
     def __init__(self, load: Meter, stored: EstimatorState, slots: Slots) -> None:
         super().__init__(load, stored, slots)
@@ -29,7 +31,13 @@ class MeterEstimator(StateEstimator):
             "power_kw": Signal(low=-load.max_kw, high=load.max_kw),
             "import_kwh": Signal(low=0, high=1e12, optional=True),
             "peak_kw": Signal(low=0, high=load.max_kw, optional=True),
+            "limit_kw": Signal(low=0, high=1e9, optional=True),
         }
+        for phase in PHASES:
+            for key, most in [(f"power_l{phase}_kw", 1), (f"current_l{phase}_a", _MOST_A_PER_KW)]:
+                self.signals[key] = Signal(
+                    low=-most * load.max_kw, high=most * load.max_kw, optional=True
+                )
         self.max_kw = load.max_kw
         self._declared = load.power_kw
         self._power_kw: float | None = None
@@ -42,9 +50,16 @@ class MeterEstimator(StateEstimator):
     def declared_peak_kw(self) -> float:
         return float(self._declared.values.max())
 
+    @property
+    def lowered_limit_kw(self) -> float | None:
+        """As the grid's operator has last said. It holds until another comes."""
+        return self._stored.limit_kw
+
     def observe(self, key: str, value: float, measured_s: float) -> None:
         if key == "power_kw":
             self._power_kw = value
+        elif key == "limit_kw":
+            self._stored.limit_kw = value
 
     def learn(self, rest_kw: float, now_s: float) -> None:
         self._rest.hold(rest_kw, now_s)

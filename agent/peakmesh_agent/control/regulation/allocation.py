@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from peakmesh_agent.control.regulation.curves import NOISE_KW, whole_lumps_kw
-from peakmesh_protocol.wave_messages import LEVELS, Cause, Curve, Share
+from peakmesh_agent.control.regulation.curves import NOISE_KW, served_kw, whole_lumps_kw
+from peakmesh_agent.control.regulation.levels import SOAK
+from peakmesh_protocol.wave_messages import Cause, Curve, Share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +23,20 @@ class Ceiling:
     burst: float = 1
 
 
+@dataclass(frozen=True)
+class Floor:
+    """Σ weights[branch] · the branch's power ≥ least_kw. It goes before the bill."""
+
+    weights: Mapping[str, float]
+    least_kw: float
+
+
 class Allocation:
     """The constructor does the work. Read `share` and `causes` afterwards."""
 
-    def __init__(self, curves: Mapping[str, Curve], ceilings: Sequence[Ceiling]) -> None:
+    def __init__(
+        self, curves: Mapping[str, Curve], ceilings: Sequence[Ceiling], floors: Sequence[Floor] = ()
+    ) -> None:
         self.causes: dict[str, Cause] = {}  # For each branch that was refused something.
         self._ceilings = ceilings
         self._left_kw = [ceiling.room_kw for ceiling in ceilings]
@@ -40,26 +51,31 @@ class Allocation:
             for level, total_kw, smallest_kw in curve.lumps:
                 lumps[level][branch] = total_kw, smallest_kw
         for level in sorted(steps.keys() | lumps.keys()):
+            if level >= SOAK:
+                break
             for branch, (total_kw, smallest_kw) in lumps[level].items():
                 self._serve_lumps(level, branch, total_kw, smallest_kw)
             self._serve_steps(level, steps[level])
+        # The innermost first, since what they ask for helps those around them.
+        for floor in sorted(floors, key=lambda floor: len(floor.weights)):
+            self._lift(floor, curves, steps)
 
     def share(self, branch: str) -> Share:
-        return Share(level=self._cut_at.get(branch, LEVELS), lumps=tuple(self._lumps[branch]))
+        return Share(level=self._cut_at.get(branch, SOAK), lumps=tuple(self._lumps[branch]))
 
     def _serve_lumps(self, level: int, branch: str, total_kw: float, smallest_kw: float) -> None:
-        served_kw = total_kw
+        given_kw = total_kw
         for ceiling, left_kw in zip(self._ceilings, self._left_kw, strict=True):
             weight = ceiling.weights.get(branch, 0)
             if not weight or level < ceiling.from_level:
                 continue
-            fits_kw = whole_lumps_kw(left_kw * ceiling.burst / weight, served_kw, smallest_kw)
-            if fits_kw < served_kw:
-                served_kw = fits_kw
+            fits_kw = whole_lumps_kw(left_kw * ceiling.burst / weight, given_kw, smallest_kw)
+            if fits_kw < given_kw:
+                given_kw = fits_kw
                 self.causes.setdefault(branch, ceiling.cause)
-        if served_kw:
-            self._lumps[branch].append((level, served_kw))
-            self._use(branch, served_kw, lump=True)
+        if given_kw:
+            self._lumps[branch].append((level, given_kw))
+            self._use(branch, given_kw, lump=True)
 
     def _serve_steps(self, level: int, steps_kw: Mapping[str, float]) -> None:
         """All branches get the same fraction, until a ceiling stops those that are behind it."""
@@ -78,6 +94,38 @@ class Allocation:
                 if tightest.weights.get(branch):
                     self._cut_at[branch] = level + served
                     self.causes.setdefault(branch, tightest.cause)
+
+    def _lift(
+        self, floor: Floor, curves: Mapping[str, Curve], steps: Mapping[int, Mapping[str, float]]
+    ) -> None:
+        """Serves further levels behind a floor until it is reached, as far as the limits allow."""
+        lacking_kw = floor.least_kw
+        for branch, weight in floor.weights.items():
+            lacking_kw -= weight * served_kw(curves[branch], self.share(branch))
+        for level in sorted(steps):
+            if lacking_kw <= NOISE_KW:
+                return
+            served = {b: min(max(self.share(b).level - level, 0), 1) for b in steps[level]}
+            left_kw = {
+                branch: step_kw * (1 - served[branch])
+                for branch, step_kw in steps[level].items()
+                if branch in floor.weights and served[branch] < 1 and self._has_room(branch)
+            }
+            asked_kw = sum(floor.weights[branch] * kw for branch, kw in left_kw.items())
+            if asked_kw <= NOISE_KW:
+                continue
+            fraction = min(lacking_kw / asked_kw, self._fraction_that_fits(0, left_kw)[0], 1)
+            for branch, step_kw in left_kw.items():
+                self._use(branch, fraction * step_kw)
+                self._cut_at[branch] = level + served[branch] + fraction * (1 - served[branch])
+            lacking_kw -= fraction * asked_kw
+
+    def _has_room(self, branch: str) -> bool:
+        return all(
+            left_kw > NOISE_KW
+            for ceiling, left_kw in zip(self._ceilings, self._left_kw, strict=True)
+            if branch in ceiling.weights and not ceiling.from_level
+        )
 
     def _fraction_that_fits(
         self, level: int, wanted_kw: Mapping[str, float]

@@ -93,6 +93,7 @@ def _add_branch(parts: Sequence[BranchBid]) -> BranchBid:
         now=_add_curves([part.now for part in parts]),
         fallback=_add_curves([part.fallback for part in parts]),
         draw=add_draws((1, part.draw) for part in parts),
+        meter=parts[0].meter,
     )
 
 

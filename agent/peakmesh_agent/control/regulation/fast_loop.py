@@ -2,44 +2,57 @@
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
-from peakmesh_agent.control.regulation.bidder import Bidder
+from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.regulation.curves import add_bids, divide_grant
 from peakmesh_agent.control.regulation.regulator import Regulator
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.replanning import RecedingHorizonController
 from peakmesh_agent.control.slot_plan import SlotPlan
-from peakmesh_protocol.wave_messages import Bid, BranchBid, Curve, Draw, Grant
+from peakmesh_protocol.wave_messages import Bid, BranchBid, BranchGrant, Curve, Draw, Grant
 from peakmesh_protocol.waves import Waves
 
-_BRANCH = ""  # Every load counts in full against the site's limit and its bill.
+_SITE_METER, _CIRCUIT_METER, _LOAD = range(3)
+
+
+class Participant(Protocol):
+    """A load's or a meter's part in a wave."""
+
+    def bid(self, plan: SlotPlan, now_s: float) -> BranchBid: ...
+
+    def accept(self, grant: BranchGrant, plan: SlotPlan, polled_s: float, now_s: float) -> None: ...
 
 
 class FastLoop:
     """The `WaveWork` of one agent.
 
-    The meter's agent starts a wave on each reading, at the start of each slot, and at least once a
-    period. The least name does so too while it hears no meter, in case the fleet has none.
+    The site's meter leads: it starts a wave on each reading, at the start of each slot, and at
+    least once a period. In case the fleet has none, a circuit's meter does so while it hears no
+    better leader, and so does the least name.
     """
 
     def __init__(
         self,
         name: str,
-        bidder: Bidder | None,
+        branch: Branch,
+        participant: Participant | None,
         regulator: Regulator,
         replanner: RecedingHorizonController,
         timing: Timing,
-        is_meter: bool,
     ) -> None:
         self.waves = Waves(name, self, answer_s=timing.answer_s, forget_s=3 * timing.period_s)
         self.granted_s = -math.inf  # When the last grant came, or was made.
         self.grants = 0
         self._name = name
-        self._bidder = bidder
+        self._branch = branch.name
+        self._participant = participant
         self._regulator = regulator
         self._replanner = replanner
         self._timing = timing
-        self._is_meter = is_meter
+        self._rank = _LOAD
+        if branch.is_meter:
+            self._rank = _CIRCUIT_METER if branch.circuit else _SITE_METER
         self._roster: Sequence[str] = ()
         self._may_lead = False
         self._started_s = -math.inf
@@ -54,7 +67,7 @@ class FastLoop:
     @roster.setter
     def roster(self, names: Sequence[str]) -> None:
         self._roster = names
-        self._may_lead = self._is_meter or self._name <= min(names)
+        self._may_lead = self._rank < _LOAD or self._name <= min(names)
 
     @property
     def wake_s(self) -> float:
@@ -74,14 +87,12 @@ class FastLoop:
         if now_s >= self._next_wave_s:
             self._started_s = now_s
             self._due_s = min(now_s + self._timing.period_s, self._replanner.plan_at(now_s).end_s)
-            self.waves.start(now_s, metered=self._is_meter)
+            self.waves.start(now_s, rank=self._rank)
 
     def bid(self, children: list[Bid], now_s: float) -> Bid:
         plan = self._replanner.plan_at(now_s)
-        if self._bidder:
-            self._own_bid = Bid(members=1, branches={_BRANCH: self._bidder.bid(plan, now_s)})
-        elif not self._is_meter:
-            self._own_bid = Bid(members=1, branches={_BRANCH: _fixed_bid(plan)})
+        own = self._participant.bid(plan, now_s) if self._participant else _fixed_bid(plan)
+        self._own_bid = Bid(members=1, branches={self._branch: own})
         return add_bids([self._own_bid, *children])
 
     def decide(self, total: Bid, now_s: float) -> Grant | None:
@@ -98,9 +109,9 @@ class FastLoop:
         own, *others = divide_grant(grant, [self._own_bid, *children])
         self.granted_s = now_s
         self.grants += 1
-        if self._bidder and _BRANCH in own.branches:
+        if self._participant and self._branch in own.branches:
             plan = self._replanner.plan_at(now_s)
-            self._bidder.accept(own.branches[_BRANCH], plan, polled_s, now_s)
+            self._participant.accept(own.branches[self._branch], plan, polled_s, now_s)
         return others
 
     @property
@@ -109,7 +120,7 @@ class FastLoop:
             return math.inf
         pause_s = self._timing.wave_s if self.waves.collecting else self._timing.gap_s
         rested_s = self._started_s + pause_s if self._started_s > -math.inf else -math.inf
-        return max(self._due_s, rested_s, self.waves.outranked_until_s(self._is_meter))
+        return max(self._due_s, rested_s, self.waves.outranked_until_s(self._rank))
 
 
 def _fixed_bid(plan: SlotPlan) -> BranchBid:

@@ -23,6 +23,7 @@ class Ladder:
     planned_kw: float
     behind_kw: float
     spare_kw: float
+    top_kw: float
     grade: int
 
     def rungs(self) -> list[tuple[int, float]]:
@@ -63,6 +64,7 @@ def ladder_of(
         planned_kw=planned_kw,
         behind_kw=behind_kw,
         spare_kw=spare_kw,
+        top_kw=top_kw,
         grade=levels.grade(can.slack_s),
     )
 

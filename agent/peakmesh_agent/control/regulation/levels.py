@@ -11,6 +11,9 @@ STORAGE = PLANNED + GRADES  # What a battery gives up by discharging beyond its 
 BEHIND = STORAGE + 1  # To catch up with the plan by the end of the slot.
 SPARE = BEHIND + GRADES  # Energy that it would otherwise draw later, at no better price.
 UNTAKEN = SPARE + GRADES  # An offer that the device has not been taking.
+# These two are served only to keep a limit on export.
+SOAK = UNTAKEN + 1  # All that the load can still take.
+CURTAIL = SOAK + 1  # What solar panels can stop giving.
 
 _GRADES_PER_DOUBLING = 1.5  # So the grades reach from a minute of slack to a day.
 

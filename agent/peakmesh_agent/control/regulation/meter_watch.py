@@ -37,7 +37,7 @@ class MeterWatch:
         self._gap_s = 0.0
         self._changes_in_a_row = 0
         self._changed_s = -math.inf
-        self._assessed_s = -math.inf  # When the last reading that was assessed was taken.
+        self._assessed = False
         self._over_since_s = math.inf
         self._suspect_since_s = math.inf
         self._suspect_at_kw = 0.0  # The members' power at that time.
@@ -48,6 +48,7 @@ class MeterWatch:
         if self.power_kw is not None:
             self._gap_s = now_s - self.read_s
         self.read_s = now_s
+        self._assessed = False
         if power_kw == self.power_kw:
             self._changes_in_a_row = 0
             return
@@ -69,12 +70,13 @@ class MeterWatch:
         """Whether an overload would be seen in time."""
         return self.fresh(now_s) and self._gap_s <= self._timing.meter_timeout_s
 
-    def assess(self, draw: Draw, limit_kw: float, now_s: float) -> bool:
-        """False if there is no new reading to believe."""
-        if self.power_kw is None or self.read_s == self._assessed_s or not self.fresh(now_s):
+    def assess(self, draw: Draw, limit_kw: float, now_s: float, *, guards: bool) -> bool:
+        """False if there is no new reading to believe. It `guards` if any limit depends on it."""
+        if self.power_kw is None or self._assessed or not self.fresh(now_s):
             return False
-        self._assessed_s = self.read_s
-        self._check_for_freezing(draw, limit_kw)
+        self._assessed = True
+        if guards and self._timing.meter_timeout_s < math.inf:
+            self._check_for_freezing(draw)
         if self.frozen:
             return False
         likely_kw = self.power_kw - draw.likely_kw
@@ -92,10 +94,8 @@ class MeterWatch:
         self._sustain(likely_kw, now_s)
         return True
 
-    def _check_for_freezing(self, draw: Draw, limit_kw: float) -> None:
+    def _check_for_freezing(self, draw: Draw) -> None:
         timing = self._timing
-        if math.isinf(limit_kw) or math.isinf(timing.meter_timeout_s):
-            return
         if draw.likely_kw <= draw.fallback_kw + PROBE_KW and not self.probing:
             self._suspect_since_s = math.inf  # Within the fallbacks, nothing rests on the meter.
             return

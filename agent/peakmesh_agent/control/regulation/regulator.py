@@ -1,59 +1,60 @@
-"""The root's side of the fast loop: from the meter and the summed bids to one grant."""
+"""The root's side of the fast loop: from the meters and the summed bids to one grant."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from hashlib import sha256
 
-from peakmesh_agent.control.billing import DemandMeter
-from peakmesh_agent.control.estimators.meter import MeterEstimator
-from peakmesh_agent.control.regulation import levels
-from peakmesh_agent.control.regulation.allocation import Allocation, Ceiling
+from peakmesh_agent.config.wiring import SITE_IMPORT, Limit, Wiring
+from peakmesh_agent.control.regulation.allocation import Allocation, Ceiling, Floor
+from peakmesh_agent.control.regulation.bill_guard import BillGuard
+from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.regulation.curves import NOISE_KW, add_draws, served_kw
-from peakmesh_agent.control.regulation.limit_guard import LimitGuard
+from peakmesh_agent.control.regulation.limit_guard import Absentees, LimitGuard
+from peakmesh_agent.control.regulation.metering import Metering, MeteringPoint
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.state import FallbackAgreement, RegulationState
 from peakmesh_protocol.wave_messages import Bid, BranchGrant, Draw, Grant
 
-SITE = "site"
-_LUMP_RUN_S = 300  # For about this long, a device that is switched on draws its whole power.
 _WORTH_A_WAVE_KW = 0.3
-_HALF_TRUST_H = 4  # A planned rise that lasts this long is doubted by half the forecast's error.
+
+
+@dataclass(frozen=True)
+class HeldLimit:
+    """A limit as it stood in one wave."""
+
+    limit: Limit
+    weights: Mapping[str, float]  # Of the branches behind it.
+    guard: LimitGuard
+    import_kw: float  # Either is infinite if the limit does not bind that way.
+    export_kw: float
 
 
 class Regulator:
     """Finds how much the members may draw, and serves their bids up to that.
 
-    The root is the meter's agent, or in a fleet with no meter the least name. Its controller calls
-    `read` for each reading of the meter, and `decide` at the end of each wave.
-
-    There are two ceilings. The limit binds everything, at every instant. The bill binds only what
-    can wait: it is the power with which the open interval ends at the peak that is already paid
-    for, or at the plan's own total where the plan has found that the peak must rise.
+    It works only in the agent that leads the waves, whose fast loop calls `decide` at the end of
+    each. Every limit of the wiring is a ceiling on the loads behind it, which binds all levels at
+    every instant. The bill is one more ceiling, which binds only what can wait. A limit on export
+    is a floor: to keep it, loads get more than they asked for, and at last the panels give less.
     """
 
     def __init__(
-        self,
-        meter: MeterEstimator | None,
-        demand: DemandMeter,
-        stored: RegulationState,
-        timing: Timing,
+        self, own: Branch, wiring: Wiring, bill: BillGuard, stored: RegulationState, timing: Timing
     ) -> None:
-        self.site = LimitGuard(SITE, stored, timing, metered=meter is not None)
-        self.ceiling_kw = math.inf  # For the whole site, in the last wave.
+        self.metering = Metering(wiring, stored, timing)
+        self.held: list[HeldLimit] = []  # In the last wave.
         self.raises_wait = False  # Whether another wave would pass on power that is free now.
-        self._meter = meter
-        self._demand = demand
+        self.bill = bill
+        # Our own meter, if all of the site is behind it.
+        self.site_meter = self.metering.point(own) if own.is_meter and not own.circuit else None
+        self._own = own
+        self._wiring = wiring
         self._stored = stored
-        self._timing = timing
+        self._absent: dict[str, Absentees] = defaultdict(lambda: Absentees(timing))
         self._roster: tuple[Sequence[str], str] = (), ""  # The names, and their digest.
-        self._planned_kw = -math.inf  # The most that the plans have added up to in this slot.
-        self._planned_for_s = -math.inf
-
-    def read(self, power_kw: float, now_s: float) -> None:
-        self.site.watch.read(power_kw, now_s)
-        if not self.site.watch.frozen:
-            self._demand.sample(power_kw, now_s)
 
     def decide(
         self, total: Bid, plan: SlotPlan, roster: Sequence[str], now_s: float
@@ -63,119 +64,128 @@ class Regulator:
         agreement = self._stored.agreement
         if agreement is not None and agreement.roster != self._digest(roster):
             agreement = None
-        if self._meter is None and not whole and agreement is None:
-            return None  # One of those who are missing may be a meter.
-        everyone = dict.fromkeys(total.branches, 1.0)
-        draw = add_draws((1, part.draw) for part in total.branches.values())
-        site = self.site
-        site.count(draw, total.members, len(roster), agreement, now_s)
-        self._measure(draw, total.members, plan, now_s)
+        leads_by_right = self._own.is_meter and not self._own.circuit
+        if not (leads_by_right or whole or agreement):
+            return None  # One of those who are missing may go before us.
+        branches = {name: Branch.named(name, self._wiring) for name in total.branches}
+        self.metering.update({branches[n]: bid for n, bid in total.branches.items()}, whole, now_s)
+        if whole and self._own.is_meter:
+            covered = all(b.is_behind(self._own.circuit, self._wiring) for b in branches.values())
+            self.site_meter = self.metering.point(self._own) if covered else None
 
-        ceilings = [self._bill_ceiling(total, draw, plan, everyone, now_s)]
-        if plan.limit_kw < math.inf:
-            room_kw = site.room_kw(draw, plan.limit_kw, now_s)
-            ceilings.insert(0, Ceiling(cause="limit", weights=everyone, room_kw=room_kw))
-        self.ceiling_kw = min(ceilings[-1].room_kw + self._rest_kw(plan, now_s), plan.limit_kw)
-        curves = {branch: part.now for branch, part in total.branches.items()}
-        served = Allocation(curves, ceilings)
+        def absentees(name: str, draw: Draw) -> Absentees:
+            agreed_kw = agreement.total_kw.get(name) if agreement else None
+            self._absent[name].count(draw, total.members, len(roster), agreed_kw, now_s)
+            return self._absent[name]
 
-        ramp, fallbacks = None, None
-        if plan.limit_kw < math.inf:
-            total_kw = sum(served_kw(curve, served.share(b)) for b, curve in curves.items())
-            raises_kw = total_kw - sum(curve.floor_kw for curve in curves.values())
-            ramp = _ramp(ceilings[0].room_kw - draw.committed_kw, draw.pending_kw, raises_kw)
-            unoffered_kw = total_kw - draw.committed_kw - draw.pending_kw
-            self.raises_wait = ramp is not None and unoffered_kw > _WORTH_A_WAVE_KW
-            if whole or agreement is None:
-                pool_kw = site.fallback_pool_kw(plan.lowest_limit_kw)
-                pool = Ceiling(cause="limit", weights=everyone, room_kw=pool_kw)
-                fallbacks = Allocation({b: p.fallback for b, p in total.branches.items()}, [pool])
+        everyone = add_draws((1, bid.draw) for bid in total.branches.values())
+        absent = absentees("", everyone)
+        self.held = []
+        for limit in self._wiring.limits:
+            weights = {n: w for n, b in branches.items() if (w := b.weight(limit, self._wiring))}
+            draw = add_draws((weight, total.branches[n].draw) for n, weight in weights.items())
+            rest = self.metering.rest_behind(limit)
+            guard = LimitGuard(draw, rest, absentees(limit.name, draw), now_s)
+            limit_kw = float(plan.limit_kw(limit)[0])
+            import_kw = min(limit_kw, self._lowered_kw(limit)) if limit.on_import else math.inf
+            export_kw = limit_kw if limit.on_export else math.inf
+            self.held.append(HeldLimit(limit, weights, guard, import_kw, export_kw))
+        for point in self.metering.points():
+            self._assess(point, now_s)
+        self.bill.measure(total, everyone, absent, self.metering, self.site_meter, plan, now_s)
+
+        grant = self._serve(total, plan, now_s, set_fallbacks=whole or agreement is None)
+        for name, branch in branches.items():
+            rest_kw = self.metering.own_rest_kw(branch, now_s) if branch.is_meter else None
+            if rest_kw is not None and (whole or self.metering.point(branch) is self.site_meter):
+                update = {"rest_kw": rest_kw - self.bill.absent_kw}
+                grant.branches[name] = grant.branches[name].model_copy(update=update)
         if whole:
+            draws = {held.limit.name: held.guard.draw for held in self.held} | {"": everyone}
             self._stored.agreement = FallbackAgreement(
-                roster=self._digest(roster), total_kw={SITE: round(draw.fallback_kw, 6)}
+                roster=self._digest(roster),
+                total_kw={name: round(draw.fallback_kw, 6) for name, draw in draws.items()},
             )
+        return grant
+
+    def _assess(self, point: MeteringPoint, now_s: float) -> None:
+        users = [
+            held
+            for held in self.held
+            if held.limit.on_import and any(point is each for _, each in held.guard.rest.points)
+        ]
+        own = [held for held in users if held.guard.rest.sees_all]
+        limit_kw = min((held.import_kw for held in own), default=math.inf)
+        point.has_news = point.watch.assess(point.draw, limit_kw, now_s, guards=bool(users))
+        if users:
+            point.note_peak(self._absent[(own or users)[0].limit.name].most_kw, now_s)
+
+    def _lowered_kw(self, limit: Limit) -> float:
+        """A meter may have been told a lower limit, for the site or for its circuit."""
+        if limit.phase or not (limit.circuit or limit.name == SITE_IMPORT):
+            return math.inf
+        told_kw = [
+            report.limit_kw
+            for meter, report in self.metering.reports.items()
+            if meter.circuit == limit.circuit and report.limit_kw is not None
+        ]
+        return min(told_kw, default=math.inf)
+
+    def _serve(self, total: Bid, plan: SlotPlan, now_s: float, *, set_fallbacks: bool) -> Grant:
+        curves = {name: bid.now for name, bid in total.branches.items()}
+        imports = [held for held in self.held if held.limit.on_import]
+        exports = [held for held in self.held if held.limit.on_export]
+        ceilings = [
+            Ceiling(cause="limit", weights=held.weights, room_kw=held.guard.room_kw(held.import_kw))
+            for held in imports
+        ]
+        floors = [Floor(held.weights, held.guard.least_kw(held.export_kw)) for held in exports]
+        served = Allocation(curves, [*ceilings, self.bill.ceiling(total, plan, now_s)], floors)
+        granted_kw = {name: served_kw(curve, served.share(name)) for name, curve in curves.items()}
+
+        ramps: dict[str, float] = {}
+        self.raises_wait = False
+        for held, ceiling in zip(imports, ceilings, strict=True):
+            draw = held.guard.draw
+            total_kw = _weighted(held.weights, granted_kw)
+            raises_kw = total_kw - sum(w * curves[n].floor_kw for n, w in held.weights.items())
+            free_kw = ceiling.room_kw - draw.committed_kw
+            if raises_kw > free_kw + NOISE_KW:
+                _tighten(ramps, held.weights, free_kw + NOISE_KW, draw.pending_kw)
+                unoffered_kw = total_kw - draw.committed_kw - draw.pending_kw
+                self.raises_wait |= unoffered_kw > _WORTH_A_WAVE_KW
+
+        feeds: dict[str, float] = {}
+        fallback_feeds: dict[str, float] = {}
+        for held, floor in zip(exports, floors, strict=True):
+            draw = held.guard.draw
+            spare_kw = _weighted(held.weights, granted_kw) - floor.least_kw
+            _tighten(feeds, held.weights, spare_kw, draw.unused_feed_kw)
+            lowest_kw = float(plan.limit_kw(held.limit).min())
+            _tighten(fallback_feeds, held.weights, lowest_kw, draw.most_feed_kw)
+
+        fallbacks = self._fallbacks(total, imports, plan) if set_fallbacks and imports else None
         return Grant(
             branches={
-                branch: BranchGrant(
-                    now=served.share(branch),
-                    fallback=fallbacks.share(branch) if fallbacks else None,
-                    ramp=ramp,
-                    cause=served.causes.get(branch),
+                name: BranchGrant(
+                    now=served.share(name),
+                    fallback=fallbacks.share(name) if fallbacks else None,
+                    ramp=ramps.get(name),
+                    cause=served.causes.get(name),
+                    feed=feeds.get(name, 1),
+                    fallback_feed=fallback_feeds.get(name) if set_fallbacks else None,
                 )
-                for branch in curves
+                for name in curves
             }
         )
 
-    def _measure(self, draw: Draw, members: int, plan: SlotPlan, now_s: float) -> None:
-        meter, site = self._meter, self.site
-        if meter is None:
-            self._demand.add_up(draw.likely_kw, site.absent_kw, now_s)
-            return
-        if plan.total_kw is not None and plan.members > members:
-            # Agents of an earlier release plan with us, and follow their plans without bidding.
-            others_kw = float(plan.total_kw[0] - plan.wanted_kw[0]) - draw.planned_kw
-            site.absent_kw = others_kw
-        site.declared_kw = meter.declared_peak_kw
-        if site.measure(draw, plan.limit_kw, now_s):
-            assert site.watch.power_kw is not None
-            meter.learn(site.watch.power_kw - draw.likely_kw - site.absent_kw, now_s)
-        if not site.watch.fresh(now_s):
-            self._demand.assume(self._rest_kw(plan, now_s) + draw.likely_kw, now_s)
-
-    def _rest_kw(self, plan: SlotPlan, now_s: float) -> float:
-        """All that the site draws besides the members that have bid."""
-        if self.site.watch.fresh(now_s):
-            return self.site.watch.rest_kw
-        return self.site.absent_kw + (float(plan.wanted_kw[0]) if self._meter else 0)
-
-    def _bill_ceiling(
-        self, total: Bid, draw: Draw, plan: SlotPlan, weights: dict[str, float], now_s: float
-    ) -> Ceiling:
-        room_kw = math.inf
-        free_kw = self._demand.free_kw(now_s)
-        if free_kw < math.inf:
-            target_kw = self._target_kw(free_kw, total, draw, plan)
-            ceiling_kw = self._demand.ceiling_kw(target_kw, now_s, 3 * self._timing.response_s)
-            room_kw = ceiling_kw - self._rest_kw(plan, now_s)
-        return Ceiling(
-            cause="billed_peak",
-            weights=weights,
-            room_kw=room_kw,
-            from_level=levels.PLANNED,
-            burst=max((plan.end_s - now_s) / _LUMP_RUN_S, 1),
-        )
-
-    def _target_kw(self, free_kw: float, total: Bid, draw: Draw, plan: SlotPlan) -> float:
-        """The mean that the open interval should end at."""
-        forecast_kw = plan.wanted_kw if self._meter else 0 * plan.wanted_kw
-        planned_kw = float(forecast_kw[0]) + draw.planned_kw + self.site.absent_kw
-        if draw.unplanned_kw:
-            # Cars that the plan has not met need this much, however the next plan turns out.
-            floor_kw = sum(part.now.floor_kw for part in total.branches.values())
-            planned_kw = max(planned_kw, float(forecast_kw.min()) + floor_kw + draw.unplanned_kw)
-        if self._planned_for_s != plan.start_s:
-            self._planned_for_s, self._planned_kw = plan.start_s, -math.inf
-        self._planned_kw = max(self._planned_kw, planned_kw)
-        if self._meter is None:
-            return max(self._planned_kw, free_kw)
-        if self._planned_kw > free_kw + self._doubt_kw(self._meter, free_kw, plan):
-            return self._planned_kw
-        # Each interval ends with a small error, and those above the peak would ratchet it up.
-        return free_kw * (1 - self._timing.response_s / (plan.end_s - plan.start_s) / 2)
-
-    def _doubt_kw(self, meter: MeterEstimator, free_kw: float, plan: SlotPlan) -> float:
-        """A rise that is smaller than this rests on the forecast, and may turn out needless.
-
-        Waiting costs no more than this margin, and a needless rise is paid for all month.
-        """
-        if plan.total_kw is None:
-            return 0
-        above = plan.total_kw > free_kw
-        if not above.any():
-            return 0
-        hours = float(above.sum()) * plan.shared.horizon.slot_h
-        uncertainty_kw = meter.uncertainty_kw(float(plan.wanted_kw[above].mean()))
-        return uncertainty_kw * hours / (hours + _HALF_TRUST_H)
+    def _fallbacks(self, total: Bid, imports: list[HeldLimit], plan: SlotPlan) -> Allocation:
+        pools = []
+        for held in imports:
+            lowest_kw = min(float(plan.limit_kw(held.limit).min()), held.import_kw)
+            pool_kw = held.guard.fallback_pool_kw(lowest_kw)
+            pools.append(Ceiling(cause="limit", weights=held.weights, room_kw=pool_kw))
+        return Allocation({name: bid.fallback for name, bid in total.branches.items()}, pools)
 
     def _digest(self, roster: Sequence[str]) -> str:
         if roster is not self._roster[0]:
@@ -183,8 +193,14 @@ class Regulator:
         return self._roster[1]
 
 
-def _ramp(free_kw: float, pending_kw: float, raises_kw: float) -> float | None:
-    """`free_kw` is under the limit and promised to nobody. `raises_kw` bounds all new raises."""
-    if raises_kw <= free_kw + NOISE_KW:
-        return None
-    return min(max(free_kw + NOISE_KW, 0) / max(pending_kw, NOISE_KW), 1)
+def _weighted(weights: Mapping[str, float], power_kw: Mapping[str, float]) -> float:
+    return sum(weight * power_kw[name] for name, weight in weights.items())
+
+
+def _tighten(
+    fractions: dict[str, float], branches: Mapping[str, float], free_kw: float, asked_kw: float
+) -> None:
+    """No branch behind a limit gets a larger fraction of what was asked than is free under it."""
+    fraction = min(max(free_kw, 0) / max(asked_kw, NOISE_KW), 1)
+    for name in branches:
+        fractions[name] = min(fractions.get(name, 1), fraction)

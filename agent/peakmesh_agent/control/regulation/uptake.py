@@ -18,7 +18,7 @@ _WAKE_EVERY = 24
 _WAKE_FOR = 6
 
 
-class _History:
+class History:
     """A value that holds until it is set again, and the range that it has lately had."""
 
     def __init__(self, keep_s: float) -> None:
@@ -55,8 +55,8 @@ class Uptake:
         self.takes_kw: float | None = None  # All that it draws, if it has declined more.
         self.excess_kw = 0.0  # What it draws beyond its offer, having had time to follow.
         self._response_s = timing.response_s
-        self._offers = _History(_DISOBEYED_AFTER * timing.response_s)
-        self._measured = _History(timing.response_s)
+        self._offers = History(_DISOBEYED_AFTER * timing.response_s)
+        self._measured = History(timing.response_s)
         self._measured_s = -math.inf
         self._offer_when_measured_kw: float | None = None
         self._short_since_s: float | None = None

@@ -1,0 +1,126 @@
+"""The ceiling that the demand charges put on loads that can wait."""
+
+import math
+
+from peakmesh_agent.control.billing import DemandMeter, OpenCharge
+from peakmesh_agent.control.estimators.meter import MeterEstimator
+from peakmesh_agent.control.regulation import levels
+from peakmesh_agent.control.regulation.allocation import Ceiling
+from peakmesh_agent.control.regulation.limit_guard import Absentees
+from peakmesh_agent.control.regulation.metering import Metering, MeteringPoint
+from peakmesh_agent.control.regulation.timing import Timing
+from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_protocol.wave_messages import Bid, Draw
+
+_LUMP_RUN_S = 300  # For about this long, a device that is switched on draws its whole power.
+_HALF_TRUST_H = 4  # A planned rise that lasts this long is doubted by half the forecast's error.
+
+
+class BillGuard:
+    """In each wave the regulator calls `measure`, and then asks for the `ceiling`.
+
+    That is the power with which each charge's open interval ends at the peak that is already paid
+    for, or at the plan's own total where the plan has found that the peak must rise.
+    """
+
+    def __init__(self, meter: MeterEstimator | None, demand: DemandMeter, timing: Timing) -> None:
+        self.ceiling_kw = math.inf  # For the whole site, in the last wave.
+        self.site_kw = 0.0  # As measured, or else as well as we know it.
+        self.absent_kw = 0.0  # What members that have not bid are thought to draw.
+        self._meter = meter
+        self._demand = demand
+        self._timing = timing
+        self._draw = Draw()
+        self._rest_kw = 0.0  # All that the site draws besides the members that have bid.
+        self._planned_kw = -math.inf  # The most that the plans have added up to in this slot.
+        self._planned_for_s = -math.inf
+
+    def measure(
+        self,
+        total: Bid,
+        draw: Draw,
+        absent: Absentees,
+        metering: Metering,
+        site_meter: MeteringPoint | None,
+        plan: SlotPlan,
+        now_s: float,
+    ) -> None:
+        self._draw = draw
+        self.absent_kw = absent.drawing_kw
+        if site_meter and plan.total_kw is not None and plan.members > total.members:
+            # Agents of an earlier release plan with us, and follow their plans without bidding.
+            self.absent_kw = float(plan.total_kw[0]) - draw.planned_kw
+        if site_meter and site_meter.watch.fresh(now_s):
+            self._rest_kw = site_meter.watch.rest_kw
+            self.site_kw = site_meter.watch.power_kw or 0
+            return
+        seen_kw = guessed_kw = 0.0
+        for meter in metering.outermost(None):
+            point, bid = metering.point(meter), total.branches.get(meter.name)
+            if point.watch.fresh(now_s):
+                seen_kw += point.likely_rest_kw
+            else:
+                guessed_kw += bid.draw.planned_kw if bid else point.watch.rest_kw
+        self._rest_kw = seen_kw + guessed_kw + self.absent_kw
+        self.site_kw = self._rest_kw + draw.likely_kw
+        if site_meter:
+            self._demand.assume(self.site_kw, now_s)
+        else:
+            self._demand.add_up(seen_kw + draw.likely_kw, guessed_kw + self.absent_kw, now_s)
+
+    def ceiling(self, total: Bid, plan: SlotPlan, now_s: float) -> Ceiling:
+        self._note_plans(total, plan)
+        charges = self._demand.open_charges(now_s)
+        shortest_s = 3 * self._timing.response_s
+        self.ceiling_kw = min(
+            (
+                each.ceiling_kw(self._target_kw(each, plan), plan, now_s, shortest_s)
+                for each in charges
+            ),
+            default=math.inf,
+        )
+        ends_s = min([plan.end_s, *(each.end_s for each in charges)])
+        return Ceiling(
+            cause="billed_peak",
+            weights=dict.fromkeys(total.branches, 1.0),
+            room_kw=self.ceiling_kw - self._rest_kw,
+            from_level=levels.PLANNED,
+            burst=max((ends_s - now_s) / _LUMP_RUN_S, 1),
+        )
+
+    def _note_plans(self, total: Bid, plan: SlotPlan) -> None:
+        planned_kw = self._draw.planned_kw + self.absent_kw
+        if self._draw.unplanned_kw:
+            # Cars that the plan has not met need this much, however the next plan turns out.
+            least_rest_kw = float(plan.wanted_kw.min()) if self._meter else 0
+            floor_kw = sum(bid.now.floor_kw for bid in total.branches.values())
+            planned_kw = max(planned_kw, least_rest_kw + floor_kw + self._draw.unplanned_kw)
+        if self._planned_for_s != plan.start_s:
+            self._planned_for_s = plan.start_s
+            self._planned_kw = -math.inf
+        self._planned_kw = max(self._planned_kw, planned_kw)
+
+    def _target_kw(self, charge: OpenCharge, plan: SlotPlan) -> float:
+        """The mean that the charge's open interval should end at."""
+        free_kw = charge.free_kw
+        planned_kw = charge.planned_mean_kw(self._planned_kw, plan)
+        if self._meter is None:
+            return max(planned_kw, free_kw)
+        if planned_kw > free_kw + self._doubt_kw(self._meter, free_kw, plan):
+            return planned_kw
+        # Each interval ends with a small error, and those above the peak would ratchet it up.
+        return free_kw * (1 - self._timing.response_s / (charge.end_s - charge.start_s) / 2)
+
+    def _doubt_kw(self, meter: MeterEstimator, free_kw: float, plan: SlotPlan) -> float:
+        """A rise that is smaller than this rests on the forecast, and may turn out needless.
+
+        Waiting costs no more than this margin, and a needless rise is paid for all month.
+        """
+        if plan.total_kw is None:
+            return 0
+        above = plan.total_kw > free_kw
+        if not above.any():
+            return 0
+        hours = float(above.sum()) * plan.shared.horizon.slot_h
+        uncertainty_kw = meter.uncertainty_kw(float(plan.wanted_kw[above].mean()))
+        return uncertainty_kw * hours / (hours + _HALF_TRUST_H)
