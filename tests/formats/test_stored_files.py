@@ -3,14 +3,16 @@
 import json
 import logging
 import shutil
-from datetime import date
+from datetime import UTC, datetime
 from pathlib import Path
 
 import msgpack
 import pytest
 
 import peakmesh
+from peakmesh.fleet.live_checks import live_load
 from peakmesh.ui.live_page.config import read_observer
+from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.state import LiveState
 from peakmesh_agent.runtime.bootstrap import Cache
 from peakmesh_agent.runtime.config import read_config
@@ -19,8 +21,10 @@ from peakmesh_agent.runtime.state_files import StateFile
 from peakmesh_coordinator.enrolment import Enrolment
 from peakmesh_protocol.messages import Message, decode, encode
 from peakmesh_protocol.transport.keys import public_key, read_secret
+from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage, is_wave_frame
 
 FIRST = Path(__file__).with_name("1")
+HOLDING = Path(__file__).with_name("2") / "holding"
 NAMES = ["site", "pv", "room", "tank", "car", "battery"]
 
 
@@ -92,7 +96,26 @@ def test_state_opens_whole(name, model, tmp_path):
 
 
 def test_the_billed_peak_survives_an_upgrade(tmp_path):
-    assert load_state("live-site.json", LiveState, tmp_path).billed.at(date(2025, 12, 15)) == 6.5
+    state = load_state("live-site.json", LiveState, tmp_path)
+    fleet = peakmesh.load_fleet(FIRST / "fleet.toml")
+    now_s = datetime(2026, 1, 14, 12, tzinfo=UTC).timestamp()
+    controller = LoadController(live_load(fleet, "site"), fleet.shared, fleet.live, state, now_s)
+    assert controller.demand.billed_kw(now_s) == 6.5
+
+
+@pytest.mark.parametrize("name", ["live-meter.json", "live-load.json"])
+def test_state_with_fallbacks_and_a_ledger_opens_whole(name):
+    text = (HOLDING / name).read_text()
+    assert_kept(json.loads(text), json.loads(LiveState.model_validate_json(text).model_dump_json()))
+
+
+def test_every_message_of_a_wave_is_understood_whole():
+    frames = [bytes.fromhex(line) for line in (HOLDING / "frames.txt").read_text().split()]
+    messages = [decode(frame, WaveMessage, WAVE_VERSION) for frame in frames]
+    assert {message.body.kind for message in messages} == {"poll", "bid", "grant"}
+    for frame, message in zip(frames, messages, strict=True):
+        assert is_wave_frame(frame)
+        assert_kept(msgpack.unpackb(frame), msgpack.unpackb(encode(message)))
 
 
 def test_every_kind_of_message_is_understood_whole():
