@@ -10,6 +10,7 @@ from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 _LIMIT_PENALTY = 3.0  # A subgradient step grows with the multipliers, so keep them modest.
+_STEP_PER_KW = 1.5  # Of the fleet's `scale_kw`.
 _LEAST_PRICE = 1e-3
 _AVERAGING = 4  # The estimate of μ covers about the last 1/_AVERAGING of the rounds.
 
@@ -28,6 +29,12 @@ class Ddpm(Method):
     ) -> None:
         super().__init__(model, flow_weights, objective, settings)
         self._row_steps = _row_steps(objective)
+        self._scales_steps = not objective.is_format_1
+
+    def rescale(self, scale_kw: float, degree: int) -> None:
+        """A link's step is multiplied by the mean `penalty` of its ends: 1 in the paper."""
+        if self._scales_steps:
+            self.penalty = _STEP_PER_KW * scale_kw
 
     def _fresh_link_state(self) -> Vector:
         return np.zeros((1, *self.multipliers.shape))
@@ -46,6 +53,8 @@ class Ddpm(Method):
         self._new_updates += 1
         updates = self._earlier_updates + self._new_updates  # t
         step = self._settings.step_scale * updates**-self._settings.step_decay  # γ(t)
+        if self._scales_steps:
+            step = step * (self.penalty + np.array(penalties)) / 2
         self._link_state[:, 0] -= 2 * step[:, None] * self._row_steps * (self.multipliers - theirs)
 
 

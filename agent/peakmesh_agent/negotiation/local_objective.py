@@ -57,9 +57,13 @@ class LocalObjective:
         if key == self._whole_key:
             return
         self._whole_key = key
-        measured = np.frombuffer(adjustment.measured, "<f8") if adjustment.measured else None
-        # A hair under the billed peak, or each plan's tolerance would ratchet it up.
-        billed_kw = adjustment.billed_kw * (1 - self._shared.solver.tolerance)
+        # A hair under the billed peaks, or each plan's tolerance would ratchet them up.
+        hair = 1 - self._shared.solver.tolerance
+        billed_kw = adjustment.billed_kw * hair
+        measured = None
+        if adjustment.measured:
+            values = np.frombuffer(adjustment.measured, "<f8")
+            measured = self._shared.formulation.with_peaks_scaled(values, hair)
         self._whole = self._shared.objective_of_part(adjustment.members, billed_kw, measured)
         if adjustment.trial:
             values = np.frombuffer(adjustment.trial, "<f8")

@@ -21,8 +21,7 @@ _RELAXED = (
 )
 _BEST_FOUND = (
     "This bill is not convex, as with stepped prices or export that earns more than import costs. "
-    "The cost is the plan's true bill and the lower bound holds, but a cheaper plan may exist. "
-    "More rounds would not help."
+    "The cost is the plan's true bill and the lower bound holds, but a cheaper plan may exist."
 )
 
 

@@ -75,6 +75,10 @@ class Formulation:
             parts.append(np.minimum(given_kw, unlimited_kw))
         return np.concatenate(parts)
 
+    def with_peaks_scaled(self, measured: Vector, factor: float) -> Vector:
+        peaks = len(measured) - self.horizon.slots * self.import_limit_may_drop
+        return np.append(measured[:peaks] * factor, measured[peaks:])
+
     def objective(self, billed_kw: float = 0, measured: Vector | None = None) -> Objective:
         """`billed_kw` is the peak so far under `demand_charge_per_kw`."""
         if measured is None:
@@ -85,7 +89,7 @@ class Formulation:
         flow_count = 1 + len(self.circuit_limits)
         if self.tariff is None:
             peak = HighestRow(name="peak", price=1, floored=False, **_each_slot(np.zeros(slots)))
-            return Objective(np.zeros(slots), (peak, *limits), flow_count)
+            return Objective(np.zeros(slots), (peak, *limits), flow_count, is_format_1=not limits)
 
         scale = self._cost_scale
         constraints: list[CouplingConstraint] = []
@@ -115,7 +119,7 @@ class Formulation:
             flow_count=flow_count,
             cost_scale=scale,
             sunk_cost=sunk_cost / scale,
-            is_format_1=not (self.tariff.demand or self.tariff.has_export_price or flow_count > 1),
+            is_format_1=self._is_format_1,
             stepped=tuple(stepped),
             dear_export=DearExport(dear, -loss[dear]) if dear.size else None,
             bill=partial(_bill, self.tariff, self.horizon) if self._ratchets_itself else None,
@@ -151,6 +155,12 @@ class Formulation:
                 reached = Reached.from_vector(values, layout.charge.top_days)
             plain = layout.charge.name == PLAIN_CHARGE
             yield layout, reached.at_least(billed_kw) if plain else reached
+
+    @property
+    def _is_format_1(self) -> bool:
+        assert self.tariff is not None
+        more_limits = any(limit.name != SITE_IMPORT for limit in self.wiring.limits)
+        return not (self.tariff.demand or self.tariff.has_export_price or more_limits)
 
     @property
     def _measures_peaks(self) -> bool:

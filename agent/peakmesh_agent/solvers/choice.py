@@ -11,6 +11,8 @@ from peakmesh_agent.solvers.problem import Answer, HardSolver, Problem, SoftSolv
 from peakmesh_protocol.types import Vector
 
 _DENSE_UP_TO = 700  # Variables and coupling rows. Dense work grows with the square.
+_DENSE_ENTRIES = 300_000
+_BINDING_PER_SLOT = 2
 _SOFT_ATTEMPTS = 2  # From the last answer, and then afresh.
 
 
@@ -51,7 +53,10 @@ class LocalSolver:
             from peakmesh_agent.solvers.conic import ConicSolver
 
             return ConicSolver(problem)
-        if problem.size + len(problem.coupled) > _DENSE_UP_TO:
+        rows = len(problem.coupled)
+        # However many circuits there are, few of their rows bind in any one slot.
+        binding = min(rows, _BINDING_PER_SLOT * len(problem.program.base_kw))
+        if problem.size + binding > _DENSE_UP_TO or problem.size * rows > _DENSE_ENTRIES:
             from peakmesh_agent.solvers.sparse import SparseSolver
 
             return SparseSolver(problem)

@@ -30,7 +30,7 @@ class ProgressLine:
     def show_round(self, progress: Progress) -> None:
         proof = "no proof yet"
         if progress.upper is None:
-            proof = "over the site limit"
+            proof = "over a limit"
         elif progress.gap is not None:
             proof = f"proven gap {percent(progress.gap)}"
         self.show(f"round {progress.round:>5}   peak {progress.peak_kw:>9.3f} kW   {proof}")
