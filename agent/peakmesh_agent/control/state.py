@@ -35,10 +35,20 @@ class Stay(_Finite):
     departure_s: float
 
 
+class ChargerStay(_Finite):
+    """What the driver of the car at a `charger` has said."""
+
+    need_told: bool = False
+    departure_told: bool = False
+    charge_now: bool = False
+    top_up_by_s: float = 0  # When energy beyond the first guess is due.
+
+
 class EstimatorState(_Finite):
     estimate: Estimate | None = None
     stay: Stay | None = None
     plugged: bool | None = None  # None until a charger has said.
+    charger: ChargerStay | None = None
     usual_kw: dict[str, float] = {}  # A meter's, by kind of day and local time.
     limit_kw: float | None = None  # That a meter has been told at run time.
     errors_kw: list[float] = []  # Of its latest forecasts.

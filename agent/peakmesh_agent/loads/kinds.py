@@ -16,6 +16,7 @@ from peakmesh_protocol.errors import InputError
 
 BUILT_IN = {
     "battery": "Battery",
+    "charger": "Charger",
     "custom": "Custom",
     "ev": "Ev",
     "fixed": "Fixed",

@@ -10,6 +10,10 @@ _LEAST = 400  # Under this, a number is as likely to be meant as it stands.
 # By kind: a key, the key that it is compared with, the highest believable ratio, the likely unit.
 _RATIOS = {
     "ev": [("power_max_kw", "energy_kwh", 30, "W"), ("energy_kwh", "power_max_kw", 72, "Wh")],
+    "charger": [
+        ("power_max_kw", "energy_kwh", 30, "W"),
+        ("energy_kwh", "power_max_kw", 72, "Wh"),
+    ],
     "battery": [
         ("charge_max_kw", "capacity_kwh", 30, "W"),
         ("discharge_max_kw", "capacity_kwh", 30, "W"),

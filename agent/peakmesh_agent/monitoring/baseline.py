@@ -7,6 +7,7 @@ that we hold back would count at full power in every slot, though it would long 
 import numpy as np
 
 from peakmesh_agent.loads.base import Load, Model
+from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_protocol.types import Vector
@@ -23,7 +24,7 @@ class Baseline:
         self, horizon: Horizon, model: Model, drawn_kw: float, arrival_s: float | None
     ) -> Vector:
         """The uncontrolled power over this horizon. Call it once for each slot."""
-        if isinstance(self._load, Ev):
+        if isinstance(self._load, Ev | Charger):
             if arrival_s != self._arrival_s:
                 self._ahead_kwh, self._arrival_s = 0, arrival_s
             filled_kwh = model.uncontrolled_kw().cumsum() * horizon.slot_h

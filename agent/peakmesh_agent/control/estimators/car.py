@@ -1,8 +1,8 @@
 """Whether a car is at a charger, what it still needs, and when it leaves."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import deque
-from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -16,44 +16,41 @@ from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import Estimate, EstimatorState, Stay
 from peakmesh_agent.loads.base import Model, Shortfall
+from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Profile
 from peakmesh_agent.timeseries.horizon import Horizon
 
 _FRESH_S = 900  # A car's need or departure that comes this long before its plug-in belongs to it.
-_LONGEST_STAY_S = 60 * 86400
 _FULL_KWH = 1e-9
 _MISSED_KWH = 0.1  # Less than this is no shortfall worth telling a driver of.
 
 
-class CarEstimator(StateEstimator):
-    """Until the charger reports a plug, the stay in the config is the only one."""
+class CarEstimator(StateEstimator, ABC):
+    """What an `ev` and a `charger` share. They differ in what they assume of a new car."""
 
     controllable = True
     likes_to_be_early = True
+    longest_stay_s = 60 * 86400
 
-    def __init__(self, load: Ev, stored: EstimatorState, slots: Slots, now_s: float) -> None:
+    def __init__(self, load: Ev | Charger, stored: EstimatorState, slots: Slots, now_s: float) -> None:
         super().__init__(load, stored, slots)
         self.signals = {
             "plugged": Signal(low=0, high=1),
             "energy_kwh": Signal(low=0, high=2000),
             "departure": Signal(low=0, high=1e10),
         }
-        self._car = load
+        self._max_kw = load.power_max_kw
         self._need_kwh = stored_value(stored.estimate, now_s) if stored.estimate else 0
         self._rate_kw = load.power_max_kw  # The most that this car really draws.
         self._said: dict[str, tuple[float, float]] = {}  # Each signal's last value, and when.
         self._now_s = now_s
         self._drawn_kwh = 0.0
         self._drawn_by: deque[tuple[float, float]] = deque(maxlen=120)  # Every 30 s or so.
-        self._configured = Stay(
-            arrival_s=slots.home.to_utc(load.arrival).timestamp(),
-            departure_s=slots.home.to_utc(load.departure).timestamp(),
-        )
 
     def rated_kw(self, model: Model) -> float:
-        """The model knows only the stay in the config, which may be long past."""
-        return self._car.power_max_kw
+        """The config's model has no car, or one whose stay may be long past."""
+        return self._max_kw
 
     def observe(self, key: str, value: float, measured_s: float) -> None:
         if key == "plugged":
@@ -90,13 +87,8 @@ class CarEstimator(StateEstimator):
             return Profile(np.zeros(horizon.slots))
         # Of a stay that outlasts the window, the window takes its share.
         within = min((end_s - arrival_s) / (self._leaves_s(departure_s) - arrival_s), 1)
-        update = {
-            "arrival": datetime.fromtimestamp(arrival_s, UTC),
-            "departure": datetime.fromtimestamp(departure_s, UTC),
-            "energy_kwh": need_kwh * within,
-            "power_max_kw": self._rate_kw,
-        }
-        return self._car.model_copy(update=update).model(horizon)
+        update = {"energy_kwh": need_kwh * within, "power_max_kw": self._rate_kw}
+        return self._car(arrival_s, departure_s).model_copy(update=update).model(horizon)
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         stay = self._stay(plan.end_s)
@@ -116,7 +108,7 @@ class CarEstimator(StateEstimator):
         if not (planned or overdue) and weights.min() == weights.max():
             unplanned_kw = min(3600 * need_kwh / (leaves_s - now_s), self._rate_kw)
         return Flexibility(
-            max_kw=self._car.power_max_kw,
+            max_kw=self._max_kw,
             from_s=max(plan.start_s, stay.arrival_s),
             until_s=until_s,
             least_kwh=need_kwh - self._rate_kw * max(leaves_s - until_s, 0) / 3600,
@@ -129,7 +121,7 @@ class CarEstimator(StateEstimator):
 
     def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
         self._rate_kw = min(
-            ratio * self._car.power_max_kw, math.inf if takes_kw is None else takes_kw
+            ratio * self._max_kw, math.inf if takes_kw is None else takes_kw
         )
 
     def shortfall(self, plan: SlotPlan, now_s: float) -> Shortfall | None:
@@ -152,12 +144,17 @@ class CarEstimator(StateEstimator):
     def state(self) -> dict[str, float]:
         return {"energy_kwh": self._need_kwh if self._stored.stay else 0}
 
+    @abstractmethod
+    def _car(self, arrival_s: float, departure_s: float) -> Ev:
+        """The load that stands for a car with this stay."""
+
+    @abstractmethod
     def _stay(self, begun_by_s: float) -> Stay | None:
-        stored, configured = self._stored, self._configured
-        known = stored.stay is not None and stored.stay.arrival_s == configured.arrival_s
-        if stored.plugged is None and not known and configured.arrival_s < begun_by_s:
-            self._begin(configured.model_copy())
-        return stored.stay
+        """The stay to plan for."""
+
+    @abstractmethod
+    def _arrive(self, now_s: float) -> None:
+        """Calls `_begin` for a car that has been plugged in, and has said nothing yet."""
 
     def _leaves_s(self, departure_s: float) -> float:
         """In a replay, every car must have its energy when the horizon ends."""
@@ -179,16 +176,16 @@ class CarEstimator(StateEstimator):
         self._stored.stay = None
         self.revision += 1
         if plugged:
-            self._begin(Stay(arrival_s=now_s, departure_s=self._usual_departure_s(now_s)))
+            self._arrive(now_s)
             for key, (value, said_s) in self._said.items():
                 if said_s >= now_s - _FRESH_S:
                     self._apply(key, value, now_s)
         self._said.clear()
 
-    def _begin(self, stay: Stay) -> None:
+    def _begin(self, stay: Stay, need_kwh: float) -> None:
         self._stored.stay = stay
-        self._need_kwh = self._car.energy_kwh
-        self._rate_kw = self._car.power_max_kw
+        self._need_kwh = need_kwh
+        self._rate_kw = self._max_kw
         self._drawn_kwh = 0
         self._drawn_by.clear()
         self.revision += 1
@@ -199,7 +196,7 @@ class CarEstimator(StateEstimator):
             return
         if key == "energy_kwh":
             self._need_kwh = max(value - self._drawn_since_kwh(measured_s), 0)
-        elif stay.arrival_s < value < measured_s + _LONGEST_STAY_S:  # Or it is of an earlier stay.
+        elif stay.arrival_s < value < measured_s + self.longest_stay_s:  # Else of an old stay.
             stay.departure_s = value
 
     def _drawn_since_kwh(self, time_s: float) -> float:
@@ -207,10 +204,3 @@ class CarEstimator(StateEstimator):
             return 0
         times_s, drawn_kwh = np.transpose([*self._drawn_by, (self._now_s, self._drawn_kwh)])
         return self._drawn_kwh - float(np.interp(time_s, times_s, drawn_kwh))
-
-    def _usual_departure_s(self, now_s: float) -> float:
-        """The next time that the local clock shows the time of the config's departure."""
-        zone = self._slots.home.zone
-        usual = datetime.fromtimestamp(self._configured.departure_s, zone).time()
-        today = datetime.combine(datetime.fromtimestamp(now_s, zone).date(), usual, zone)
-        return (today if today.timestamp() > now_s else today + timedelta(days=1)).timestamp()

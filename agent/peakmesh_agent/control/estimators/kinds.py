@@ -1,13 +1,15 @@
 """Which estimator a load gets. This is the one place in control that asks for a load's kind."""
 
 from peakmesh_agent.control.estimators.base import StateEstimator
-from peakmesh_agent.control.estimators.car import CarEstimator
+from peakmesh_agent.control.estimators.charger import ChargerEstimator
+from peakmesh_agent.control.estimators.ev import EvEstimator
 from peakmesh_agent.control.estimators.level import LevelEstimator
 from peakmesh_agent.control.estimators.meter import MeterEstimator
 from peakmesh_agent.control.estimators.solar import SolarEstimator
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import EstimatorState
 from peakmesh_agent.loads.base import Load
+from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Fixed
 from peakmesh_agent.loads.meter import Meter
@@ -16,7 +18,7 @@ from peakmesh_protocol.errors import InputError
 
 
 def check_can_run_live(load: Load, place: str) -> None:
-    if not (isinstance(load, Ev | Fixed | Solar) or load.sensor()):
+    if not (isinstance(load, Ev | Charger | Fixed | Solar) or load.sensor()):
         raise InputError(
             f"{place}: kind {load.kind!r} has no state to replan from, so it cannot run live: "
             "plan it with `run` or `simulate` and no [live] table, or write a plug-in that has a "
@@ -26,7 +28,9 @@ def check_can_run_live(load: Load, place: str) -> None:
 
 def estimator_for(load: Load, stored: EstimatorState, slots: Slots, now_s: float) -> StateEstimator:
     if isinstance(load, Ev):
-        return CarEstimator(load, stored, slots, now_s)
+        return EvEstimator(load, stored, slots, now_s)
+    if isinstance(load, Charger):
+        return ChargerEstimator(load, stored, slots, now_s)
     if isinstance(load, Meter):
         return MeterEstimator(load, stored, slots)
     if isinstance(load, Solar):

@@ -65,6 +65,7 @@ const KINDS = new Map([
   ["meter", ["Metered rest", "#a79c8e"]],
   ["thermal", ["Heating and cooling", "#ee8a4f"]],
   ["ev", ["Car charging", "#3f86e0"]],
+  ["charger", ["Chargers", "#5aa2f0"]],
   ["battery", ["Battery", "#2fae86"]],
   ["water_heater", ["Hot water", "#a878d8"]],
   ["", ["Not observed", "#c3c8d0"]],

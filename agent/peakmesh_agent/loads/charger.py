@@ -1,0 +1,29 @@
+"""A charge point at which any car may turn up."""
+
+from datetime import datetime
+
+import numpy as np
+from pydantic import Field
+
+from peakmesh_agent.loads.base import Load, Positive
+from peakmesh_agent.loads.ev import Ev
+from peakmesh_agent.loads.fixed import Profile
+from peakmesh_agent.timeseries.horizon import Horizon
+
+
+class Charger(Load):
+    """It is empty until its device reports a car, which is then planned as an `ev`."""
+
+    power_max_kw: Positive
+    energy_kwh: Positive = Field(20, description="What a car needs, unless its driver says")
+    stay_hours: float = Field(
+        8, ge=0.01, le=1000, description="How long a car stays, unless its driver says"
+    )
+
+    def model(self, horizon: Horizon) -> Profile:
+        return Profile(np.zeros(horizon.slots))
+
+    def car(self, arrival: datetime, departure: datetime) -> Ev:
+        """A car at this charger. The keys that the two kinds share carry over."""
+        shared = {key: value for key, value in self if key in Ev.model_fields}
+        return Ev.model_construct(**shared, arrival=arrival, departure=departure)
