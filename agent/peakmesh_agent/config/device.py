@@ -85,6 +85,10 @@ class Device(Strict):
         """HOST:PORT, if it is the device that dials the agent."""
         return None
 
+    def least_kw(self, kw_per_amp: float) -> float:
+        """The least power at which it runs; 0 if any will do."""
+        return self.min_power_kw
+
     def check_load(self, kind: str, signals: Collection[str], *, controllable: bool) -> None:
         """Raises ValueError, with the fix, if these settings cannot serve such a load."""
 

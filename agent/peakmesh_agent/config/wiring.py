@@ -19,6 +19,7 @@ PHASES = (1, 2, 3)
 SITE_IMPORT = "site import"
 SITE_EXPORT = "site export"
 MAX_CIRCUITS = 1000
+DEFAULT_VOLTS = 230
 
 
 def _check_phases(phases: object) -> object:
@@ -39,7 +40,7 @@ class Circuit(Strict):
     parent: Name | None = Field(None, description="The circuit that feeds it; by default the site")
     limit_kw: PowerLimit | None = Field(None, description="Over all phases together")
     limit_a: CurrentLimit | None = Field(None, description="Amperes, for each phase")
-    volts: float = Field(230, ge=1, le=1e6, description="From a phase to neutral")
+    volts: float = Field(DEFAULT_VOLTS, ge=1, le=1e6, description="From a phase to neutral")
 
 
 class Supply(Strict):
@@ -117,6 +118,9 @@ class Wiring:
             path.append(circuit)
             circuit = self.circuits[circuit].parent
         return path
+
+    def volts(self, supply: Supply) -> float:
+        return DEFAULT_VOLTS if supply.circuit is None else self.circuits[supply.circuit].volts
 
     def weight(self, limit: Limit, supply: Supply) -> float:
         """The share of a load's power that the limit sees, from 0 to 1."""

@@ -79,6 +79,9 @@ class LoadController:
         weighted = [(self.branch.weight(limit, wiring), limit) for limit in wiring.limits]
         self._limits = [(weight, limit) for weight, limit in weighted if weight]  # Those on us.
         self.rated_kw = self.estimator.rated_kw(own.model)
+        self.volts = wiring.volts(own.supply)
+        self.phases = len(own.supply.phases)
+        self.kw_per_amp = self.volts * self.phases / 1000
         self.bidder = self._bidder_for(own, now_s)
         self._reporter: MeterReporter | None = None
         if self.meter:
@@ -188,7 +191,8 @@ class LoadController:
     def _bidder_for(self, own: LiveLoad, now_s: float) -> Bidder | None:
         if self.estimator.generates:
             return SolarBidder(self.state, self.timing, self.rated_kw, own.supply.fallback_kw)
-        cycler = cycler_for(own.device, own.model, self.rated_kw, f"{own.place}: device")
+        place = f"{own.place}: device"
+        cycler = cycler_for(own.device, own.model, self.rated_kw, self.kw_per_amp, place)
         request = fallback_request(own, self.rated_kw, cycler)
         if not self.estimator.controllable:
             return None

@@ -41,6 +41,7 @@ class ChargerStay(_Finite):
     need_told: bool = False
     departure_told: bool = False
     charge_now: bool = False
+    requests: int = 0  # How many, so that each is stored at once.
     top_up_by_s: float = 0  # When energy beyond the first guess is due.
 
 

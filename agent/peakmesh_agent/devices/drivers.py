@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 BUILT_IN = {
     "mqtt": ("MqttDevice", "MqttDriver"),
+    "ocpp": ("OcppDevice", "OcppDriver"),
 }
 ENTRY_POINTS = "peakmesh.drivers"
 

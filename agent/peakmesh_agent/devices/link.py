@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.charger import ChargerEstimator
 from peakmesh_agent.control.regulation.bidder import Command
 from peakmesh_agent.devices.status import status_message
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
@@ -42,9 +43,16 @@ class DeviceLink:
         self.signals = controller.signals
         self.controllable = controller.bidder is not None
         self.slot_s = controller.slots.slot_s
+        self.rated_kw = controller.rated_kw
+        self.volts = controller.volts
+        self.phases = controller.phases
+        self.kw_per_amp = controller.kw_per_amp
+        self.takes_requests = isinstance(controller.estimator, ChargerEstimator)
+        self.zone = controller.slots.home.zone
         self.clock = clock
         self.log = log
         self.ignored: Counter[str] = Counter()  # Readings, by reason.
+        self.faults: Counter[str] = Counter()  # Of the device, or of who posed as it, by reason.
         self._controller = controller
         self._silence_s = _SILENCE * max_age_s
         self._on_input = on_input
@@ -57,6 +65,11 @@ class DeviceLink:
     def command(self) -> Command | None:
         """None while the device is to be left as it is."""
         return self._controller.command
+
+    @property
+    def fallback_kw(self) -> float | None:
+        """Known before the first command. None if there is no limit to keep."""
+        return self._controller.bidder.fallback_kw if self._controller.bidder else None
 
     async def wait_for_command(self, longest_s: float) -> None:
         """Until the command changes, or for this many real seconds."""
@@ -81,14 +94,20 @@ class DeviceLink:
         self.ignored[reason] += 1
         self.warn(f"{reason} {signal}", text)
 
+    def count_fault(self, reason: str, text: str) -> None:
+        """Counts it for the metrics, and logs it sparingly. `reason` comes from a fixed set."""
+        self.faults[reason] += 1
+        self.warn(reason, text)
+
     def warn(self, subject: str, text: str) -> None:
         """Logs once a minute for each subject, which must come from a fixed set."""
         self._warnings.add("device", subject, text)
 
     def set_reachable(self, reachable: bool) -> None:
         """The fleet counts a device that cannot be reached as drawing its fallback."""
-        if self._controller.bidder:
-            self._controller.bidder.reachable = reachable
+        bidder = self._controller.bidder
+        if bidder and bidder.reachable != reachable:
+            bidder.reachable = reachable
             self._on_input()
 
     def opt_out(self, out: bool) -> None:
@@ -97,6 +116,14 @@ class DeviceLink:
             self.log.info("the owner has opted %s", "out" if out else "in")
             self._controller.state.opted_out = out
             self._on_input()
+
+    def request(self, key: str, value: float) -> bool:
+        """From the driver of the car at a charger. False, and nothing changes, if it is absurd."""
+        estimator = self._controller.estimator
+        assert isinstance(estimator, ChargerEstimator)
+        taken = estimator.request(key, value, self.clock.now())
+        self._on_input()
+        return taken
 
     def status(self) -> dict[str, Any]:
         now_s = self.clock.now()

@@ -91,7 +91,7 @@ class Reader:
         return None
 
     def _number(self, signal: str, raw: Any, reading: SignalSource, now_s: float) -> float | None:
-        if reading.on or signal == "plugged":
+        if reading.on or signal in ("plugged", "charge_now"):
             word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
             for meaning, words in enumerate([reading.off or _OFF, reading.on or _ON]):
                 if word in map(str.lower, words):

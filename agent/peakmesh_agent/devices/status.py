@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.charger import ChargerEstimator
 
 # An agent's health is the first of these that applies.
 HEALTH = ("no_plan", "fallback", "shortfall", "held_back", "no_readings", "no_fleet", "ok")
@@ -37,7 +38,23 @@ def status_message(controller: LoadController, now_s: float, *, hearing: bool) -
         "health": next(word for word in HEALTH if applies[word]),
         "opted_out": controller.state.opted_out,
         "plan": _plan(controller),
+        **_car(controller),
     }
+
+
+def _car(controller: LoadController) -> dict[str, Any]:
+    if not isinstance(controller.estimator, ChargerEstimator):
+        return {}
+    car = controller.estimator.parked_car()
+    if car is None:
+        return {"car": None}
+    shown = {
+        "energy_kwh": _rounded(car.energy_kwh, 1),
+        "departure": car.departure.isoformat(timespec="seconds"),
+        "charge_now": car.charge_now,
+        "guessed": car.guessed,
+    }
+    return {"car": shown}
 
 
 def _plan(controller: LoadController) -> dict[str, Any] | None:

@@ -65,6 +65,7 @@ class _Readout(Collector):
         estimated = len(live.estimates.in_use)
         yield one("estimated_series", "Series with no known value for this slot", estimated)
         yield by("ignored_readings_total", "Readings not believed", "reason", live.link.ignored)
+        yield by("device_faults_total", "What was refused or failed", "reason", live.link.faults)
 
     def _one(self, name: str, text: str, value: float | None) -> Metric:
         """A value that is not known has no sample."""

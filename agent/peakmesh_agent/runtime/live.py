@@ -167,7 +167,8 @@ class LiveAgent:
     def _promises(self) -> object:
         """What others rely on, and so must be on disk as soon as it changes."""
         state = self.controller.state
-        return state.opted_out, state.regulation.fallback_kw, state.regulation.agreement
+        requests = state.belief.charger and state.belief.charger.requests
+        return state.opted_out, state.regulation.fallback_kw, state.regulation.agreement, requests
 
     def _save(self) -> None:
         self._saved = self._promises()

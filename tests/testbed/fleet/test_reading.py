@@ -140,6 +140,7 @@ def test_every_kind_survives_the_way_into_its_agents_config(tmp_path):
         GARAGE,
         {"name": "meter", "kind": "meter"},
         {"name": "roof", "kind": "solar", "power_max_kw": [0, 2, 3, 1]},
+        {"name": "bay", "kind": "charger", "power_max_kw": 11, "stay_hours": 4},
         {"name": "tank", "kind": "water_heater", **tank},
         {"name": "square", "power": {"quadratic": [1, 2, 0, 1], "constant": 1}, **custom},
         {"name": "pieces", "power": {"points": [[0, 0], [1, 1], [3, 7]]}, **custom},

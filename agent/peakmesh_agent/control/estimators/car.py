@@ -33,7 +33,9 @@ class CarEstimator(StateEstimator, ABC):
     likes_to_be_early = True
     longest_stay_s = 60 * 86400
 
-    def __init__(self, load: Ev | Charger, stored: EstimatorState, slots: Slots, now_s: float) -> None:
+    def __init__(
+        self, load: Ev | Charger, stored: EstimatorState, slots: Slots, now_s: float
+    ) -> None:
         super().__init__(load, stored, slots)
         self.signals = {
             "plugged": Signal(low=0, high=1),
@@ -120,9 +122,7 @@ class CarEstimator(StateEstimator, ABC):
         )
 
     def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
-        self._rate_kw = min(
-            ratio * self._max_kw, math.inf if takes_kw is None else takes_kw
-        )
+        self._rate_kw = min(ratio * self._max_kw, math.inf if takes_kw is None else takes_kw)
 
     def shortfall(self, plan: SlotPlan, now_s: float) -> Shortfall | None:
         stay = self._stored.stay

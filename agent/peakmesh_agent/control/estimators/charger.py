@@ -13,7 +13,6 @@ from peakmesh_agent.loads.base import Shortfall
 from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 
-REQUESTS = ("energy_kwh", "departure", "charge_now")
 _TOP_UP_AHEAD_S = 60  # A guess is raised this long before it would run out, to leave no gap.
 
 
@@ -44,7 +43,7 @@ class ChargerEstimator(CarEstimator):
         self._known = stored.charger
 
     def request(self, key: str, value: float, now_s: float) -> bool:
-        """One of `REQUESTS`, from the car's driver. False, and nothing changes, if it is absurd.
+        """A signal's value, from the car's driver. False, and nothing changes, if it is absurd.
 
         It holds until the car leaves. With no car there, it is for one that comes soon.
         """
@@ -58,6 +57,7 @@ class ChargerEstimator(CarEstimator):
         else:
             self._apply(key, value, now_s)
             self._store_need(now_s)
+            self._known.requests += 1
         return True
 
     def parked_car(self) -> ParkedCar | None:

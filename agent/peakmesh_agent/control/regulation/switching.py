@@ -105,21 +105,27 @@ class Cycler:
         return due_s > 0 and due_s + max(spill_s, 0) > self.min_run_s / 2
 
 
-def cycler_for(device: Device, model: Model, max_kw: float, place: str) -> Cycler | None:
-    if not (device.relay or device.min_power_kw):
+def cycler_for(
+    device: Device, model: Model, max_kw: float, kw_per_amp: float, place: str
+) -> Cycler | None:
+    min_kw = device.least_kw(kw_per_amp)
+    if not (device.relay or min_kw):
         return None
     if (model.program.draw_kw < 0).any():
         raise InputError(
             f"{place}: this load can also give power back, so it cannot be run as on-time: "
             "remove relay and min_power_kw"
         )
-    if device.min_power_kw > max_kw or not max_kw:
+    if min_kw > max_kw or not max_kw:
+        fix = "check that both are in kW"
+        if min_kw > device.min_power_kw:
+            fix = "if it has one phase, say which, as in phases = [1]"
         raise InputError(
             f"{place}: the load draws at most {max_kw:g} kW, and cannot be switched at "
-            f"{device.min_power_kw or max_kw:g} kW: check that both are in kW"
+            f"{min_kw or max_kw:g} kW: {fix}"
         )
     return Cycler(
-        min_kw=device.min_power_kw or max_kw,
+        min_kw=min_kw or max_kw,
         max_kw=max_kw,
         min_run_s=device.min_run_s,
         min_rest_s=device.min_rest_s,

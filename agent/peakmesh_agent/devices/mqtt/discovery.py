@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from peakmesh_agent.devices.mqtt.car_requests import request_entities
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.status import HEALTH
 from peakmesh_agent.loads.base import Load
+from peakmesh_agent.loads.charger import Charger
 
 
 def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict[str, Any]:
@@ -42,6 +44,8 @@ def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict
             "command_topic": topics.opt_out,
             "value_template": "{{ 'ON' if value_json.opted_out else 'OFF' }}",
         }
+    if isinstance(load, Charger):
+        components |= request_entities(topics)
     return {
         "device": {
             "identifiers": [topics.identifier],

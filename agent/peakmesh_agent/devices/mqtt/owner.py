@@ -11,6 +11,7 @@ import aiomqtt
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.devices.link import DeviceLink
 from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.mqtt.car_requests import HINTS, read_request
 from peakmesh_agent.devices.mqtt.discovery import discovery_message
 from peakmesh_agent.devices.mqtt.topics import Topics
 
@@ -49,6 +50,8 @@ class OwnerTopics:
     def receive(self, message: aiomqtt.Message) -> None:
         if message.topic.value == self._topics.opt_out:
             self._switch(message.payload, retained=message.retain)
+        elif message.topic.value in self._topics.requests and self._link.takes_requests:
+            self._request(message.topic.value, message.payload, retained=message.retain)
 
     async def report(self, client: aiomqtt.Client) -> None:
         link = self._link
@@ -73,6 +76,8 @@ class OwnerTopics:
         wanted = list(device_topics)
         if link.controllable:
             wanted.append(topics.opt_out)
+        if link.takes_requests:
+            wanted += topics.requests
         for topic in wanted:
             if (await client.subscribe(topic))[0] != 0:
                 link.log.warning("the broker refuses to let us read %r", topic)
@@ -89,6 +94,14 @@ class OwnerTopics:
         else:
             text = f"ignored {payload[:60]!r} on {self._topics.opt_out}: send ON or OFF, unretained"
             self._link.warn("opt_out", text)
+
+    def _request(self, topic: str, payload: bytes, *, retained: bool) -> None:
+        """A retained request is that of an earlier car's driver."""
+        link, key = self._link, self._topics.requests[topic]
+        value = read_request(key, payload, link.clock.now(), link.zone)
+        if retained or value is None or not link.request(key, value):
+            text = f"ignored {payload[:60]!r} on {topic}: send {HINTS[key]}, unretained"
+            link.ignore(key, "retained" if retained else "unreadable", text)
 
 
 async def farewell(client: aiomqtt.Client, will: aiomqtt.Will) -> None:

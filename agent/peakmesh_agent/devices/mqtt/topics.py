@@ -8,6 +8,8 @@ from peakmesh_agent.config.tables import suggest
 from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_protocol.errors import InputError
 
+REQUESTS = ("energy_kwh", "departure", "charge_now")
+
 
 class Topics:
     def __init__(self, name: str, mqtt: Mqtt, device: MqttDevice | None = None) -> None:
@@ -16,10 +18,14 @@ class Topics:
         self.command = device.command.topic or f"{base}/set"
         self.availability, self.status = f"{base}/availability", f"{base}/status"
         self.opt_out = f"{base}/opt_out/set"
+        self.requests = {f"{base}/{key}/set": key for key in REQUESTS}  # Only of a `charger`.
         self._state = device.state_topic or f"{base}/state"
         # Brokers need accept only 23 letters and digits, and Home Assistant takes no dots.
         self.identifier = f"peakmesh{sha256(base.encode()).hexdigest()[:14]}"
         self.discovery = f"{mqtt.discovery_prefix}/device/{self.identifier}/config"
+
+    def request(self, key: str) -> str:
+        return next(topic for topic, its_key in self.requests.items() if its_key == key)
 
     def of(self, signal: str) -> str:
         return self._device.read.get(signal, SignalSource()).topic or self._state

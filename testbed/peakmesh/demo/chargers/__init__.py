@@ -1,0 +1,1 @@
+"""Simulated OCPP 1.6J chargers, with the quirks of real ones."""
