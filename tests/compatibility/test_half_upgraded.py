@@ -99,3 +99,16 @@ def test_a_half_upgraded_live_fleet_takes_its_setpoints_from_one_plan(site, root
         # A released agent has no fast loop, and answers its polls by asking for an upgrade.
         asks = {"it speaks protocol 2 and we speak 1: upgrade the older one"}
         assert set(refusals) <= (asks if version == "released" else set())
+
+
+def test_a_current_root_leads_released_agents_round_one_bad_hour(site):
+    house = fleets.house(power_kw=[1, 1, 14, 1, 1, 1, 1, 1])
+    solver = {"peer_timeout_s": 150}
+    table = line_of(fleets.car(energy_kwh=30), house, solver=solver, tariff=TARIFF)
+    versions = alternating(table, "current")
+    site.provision_by("current", table)
+    site.start_as(versions)
+    for plan in site.plans(versions):
+        assert plan["status"] == "limit_unreachable"
+        assert plan["total_kw"][2] == pytest.approx(10, abs=0.02)
+        assert np.delete(plan["total_kw"], 2).max() <= LIMIT_KW + SLACK
