@@ -6,6 +6,7 @@ import numpy as np
 
 from peakmesh_agent.control.billing import DemandMeter
 from peakmesh_agent.control.estimators.base import StateEstimator
+from peakmesh_agent.control.outlook import Outlook
 from peakmesh_agent.control.preference import own_price
 from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.slot_plan import Setpoint, SlotPlan, Source
@@ -83,7 +84,7 @@ class RecedingHorizonController:
         horizon = draft.shared.horizon
         early = self._estimator.likes_to_be_early
         self._live_inputs = LiveInputs(
-            own_price(draft.shared.objective, horizon.slot_h, likes_to_be_early=early),
+            own_price(draft.shared.objective, self._slots, likes_to_be_early=early),
             self._demand.billed_kw(draft.start_s),
             self._is_meter,
         )
@@ -118,6 +119,7 @@ class RecedingHorizonController:
 
     def _uncontrolled(self, slot: int, now_s: float, power_kw: float) -> SlotPlan:
         horizon = self._slots.window(slot)
+        self._estimator.outlook = self._outlook(self._slots.start_of(slot))
         model = self._estimator.model(horizon, now_s, power_kw)
         uncontrolled_kw = model.uncontrolled_kw()
         if self._agreed_revision != self._estimator.revision:
@@ -129,6 +131,21 @@ class RecedingHorizonController:
             safe_kw=uncontrolled_kw,
             setpoint=None,
             revision=self._estimator.revision,
+        )
+
+    def _outlook(self, start_s: float) -> Outlook:
+        wiring, latest = self.shared.wiring, self.latest
+        weighted = [(self._branch.weight(each, wiring), each) for each in wiring.limits]
+        others_kw = 0.0
+        if latest and latest.total_kw is not None:
+            others_kw = max(float((latest.total_kw - latest.wanted_kw).mean()), 0)
+        billed_kw = self._demand.ledger.billed_kw(start_s).values()
+        return Outlook(
+            tariff=self.shared.tariff,
+            limits=tuple((weight, each) for weight, each in weighted if weight and each.on_import),
+            members=max(len(self.shared.roster), 1),
+            billed_kw=min(filter(None, billed_kw), default=0),
+            others_kw=others_kw,
         )
 
     def _planner(self, draft: SlotPlan, warm_start: WarmStart | None) -> Planner:

@@ -9,6 +9,7 @@ from peakmesh_agent.loads.base import Amount, Load, Sensor
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import MinEnergy, Series
+from peakmesh_protocol.types import Vector
 
 _MOST_OVERFULL = 1.05  # A reading may be this many times the capacity, and still be believed.
 _EMPTY = Series(np.array([0]))  # Not 0.0, which would change the fingerprints of stored plans.
@@ -26,7 +27,6 @@ class Battery(Load):
     efficiency: float = Field(1, ge=0.01, le=1, description="Each way, as a fraction")
 
     def model(self, horizon: Horizon) -> Storage:
-        low = np.minimum(self.min_kwh.at_slot_ends(horizon), self.capacity_kwh)
         asked = {
             "initial_kwh": self.initial_kwh,
             "min_kwh": self.min_kwh.highest_given(),
@@ -38,14 +38,20 @@ class Battery(Load):
                     f"{key} {value:g} is above capacity_kwh {self.capacity_kwh:g}: "
                     "give it in kWh, at most the capacity"
                 )
+        least_kwh = np.zeros(horizon.slots)
+        least_kwh[-1] = self._least_final_kwh()
+        return self.model_holding(horizon, least_kwh)
+
+    def model_holding(self, horizon: Horizon, least_kwh: Vector) -> Storage:
+        """With this at each slot's end, beside `min_kwh` and in place of `final_kwh`."""
+        low = np.minimum(self.min_kwh.at_slot_ends(horizon), self.capacity_kwh)
         under_at_start_kwh = float(low.min()) - self.initial_kwh
-        low[-1] = max(low[-1], self._least_final_kwh())
         return Storage(
             initial=self.initial_kwh,
             retention=1,
             gain=np.full(horizon.slots, horizon.slot_h * self.efficiency),
             drift=np.zeros(horizon.slots),
-            low=low,
+            low=np.maximum(low, least_kwh),
             high=np.full(horizon.slots, float(self.capacity_kwh)),
             power_max_kw=np.full(horizon.slots, float(self.charge_max_kw)),
             discharge_max_kw=self.discharge_max_kw,

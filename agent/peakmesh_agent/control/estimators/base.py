@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peakmesh_agent.control.outlook import Outlook
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import Estimate, EstimatorState
@@ -52,6 +53,7 @@ class StateEstimator:
         self.load = load
         self.signals: dict[str, Signal] = {}
         self.revision = 0  # Rises whenever earlier plans no longer apply.
+        self.outlook = Outlook()  # The replanner renews it before it asks for a model.
         self._stored = stored
         self._slots = slots
 

@@ -87,10 +87,12 @@ class CarEstimator(StateEstimator, ABC):
             departure_s = min(arrival_s + 3600 * need_kwh / self._rate_kw + 1, end_s)
         if departure_s <= arrival_s + 1e-3 or arrival_s >= end_s:
             return Profile(np.zeros(horizon.slots))
-        # Of a stay that outlasts the window, the window takes its share.
-        within = min((end_s - arrival_s) / (self._leaves_s(departure_s) - arrival_s), 1)
-        update = {"energy_kwh": need_kwh * within, "power_max_kw": self._rate_kw}
-        return self._car(arrival_s, departure_s).model_copy(update=update).model(horizon)
+        due = self.outlook.due(horizon, self._leaves_s(departure_s), need_kwh, self._rate_kw)
+        if due.energy_kwh <= _FULL_KWH:
+            return Profile(np.zeros(horizon.slots))
+        car = self._car(max(arrival_s, due.from_s), departure_s)
+        update = {"energy_kwh": due.energy_kwh, "power_max_kw": self._rate_kw}
+        return car.model_copy(update=update).model(horizon)
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         stay = self._stay(plan.end_s)
@@ -163,9 +165,7 @@ class CarEstimator(StateEstimator, ABC):
     def _spare_kwh(self, plan: SlotPlan, leaves_s: float) -> float:
         if plan.revision == self.revision:
             return plan.later_at_no_better_price_kwh
-        slots_left = (leaves_s - plan.start_s) / self._slots.slot_s
-        plugged = (slots_left - np.arange(len(plan.price))).clip(0, 1)
-        cheaper_h = float(plugged @ plan.cheaper) * self._slots.home.slot_h
+        cheaper_h = self.outlook.cheaper_hours(plan.shared.horizon, leaves_s)
         came_with_kwh = self._need_kwh + self._drawn_kwh  # The ladder takes off what was drawn.
         return max(came_with_kwh - self._rate_kw * cheaper_h, 0)
 

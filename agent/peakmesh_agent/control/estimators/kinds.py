@@ -1,6 +1,7 @@
 """Which estimator a load gets. This is the one place in control that asks for a load's kind."""
 
 from peakmesh_agent.control.estimators.base import StateEstimator
+from peakmesh_agent.control.estimators.battery import BatteryEstimator
 from peakmesh_agent.control.estimators.charger import ChargerEstimator
 from peakmesh_agent.control.estimators.ev import EvEstimator
 from peakmesh_agent.control.estimators.level import LevelEstimator
@@ -9,6 +10,7 @@ from peakmesh_agent.control.estimators.solar import SolarEstimator
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import EstimatorState
 from peakmesh_agent.loads.base import Load
+from peakmesh_agent.loads.battery import Battery
 from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Fixed
@@ -35,6 +37,8 @@ def estimator_for(load: Load, stored: EstimatorState, slots: Slots, now_s: float
         return MeterEstimator(load, stored, slots)
     if isinstance(load, Solar):
         return SolarEstimator(load, stored, slots)
+    if type(load) is Battery:  # A plug-in's subclass may have a model of its own.
+        return BatteryEstimator(load, stored, slots, now_s)
     sensor = load.sensor()
     if sensor is not None:
         return LevelEstimator(load, stored, slots, sensor, now_s)

@@ -41,7 +41,7 @@ class LevelEstimator(StateEstimator):
         start_s = horizon.start_utc.timestamp()
         from_s = max(now_s, start_s - self._slots.slot_s)
         value = self._after(from_s, start_s, power_kw) if from_s < start_s else self._value
-        model = self.load.resumed(value).model(horizon)
+        model = self._model_from(value, horizon)
         self._keep_physics(self._slots.at(start_s), model)
         return model
 
@@ -71,13 +71,16 @@ class LevelEstimator(StateEstimator):
     def state(self) -> dict[str, float]:
         return {self._key: self._value}
 
+    def _model_from(self, value: float, horizon: Horizon) -> Model:
+        return self.load.resumed(value).model(horizon)
+
     def _after(self, from_s: float, to_s: float, power_kw: float) -> float:
         physics = self._physics(self._slots.at(from_s))
         return physics.state_after(self._value, power_kw, (to_s - from_s) / self._slots.slot_s)
 
     def _physics(self, slot: int) -> SlotPhysics:
         if slot not in self._physics_of:
-            self._keep_physics(slot, self.load.resumed(self._value).model(self._slots.window(slot)))
+            self._keep_physics(slot, self._model_from(self._value, self._slots.window(slot)))
         return self._physics_of[slot]
 
     def _keep_physics(self, slot: int, model: Model) -> None:
