@@ -12,6 +12,7 @@ COMMANDS = {
     "demo": "plan a bundled street of 24 loads with real processes",
     "init": "write a commented fleet file to start from",
     "check": "validate a fleet file and say what was understood",
+    "probe": "connect to each device and feed, and show what it reads and accepts",
     "run": "plan with one process per load, over TCP on loopback",
     "simulate": "plan with the same agents on a seeded in-memory network",
     "replay": "run the day in closed loop, on a virtual clock",

@@ -1,4 +1,5 @@
-"""All that a plug-in needs to add a kind of load. docs/own-loads.md is its manual.
+"""All that a plug-in needs to add a kind of load or a driver. Its manuals are docs/own-loads.md
+and docs/devices.md.
 
 Subclass `Load`, declare the kind's keys as fields, and return `built_in_model` or `cvxpy_model`
 from `model`. A `Model` is opaque: how the solvers see a load is free to change.
@@ -11,7 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.tables import suggest
+from peakmesh_agent.devices.base import DeviceError, Driver
+from peakmesh_agent.devices.polling import PollingDriver
+from peakmesh_agent.devices.readings import Value
+from peakmesh_agent.devices.setpoints import DeviceSetpoint
+from peakmesh_agent.devices.settings import PolledDevice
 from peakmesh_agent.loads.base import Load, Model, Sensor
 from peakmesh_agent.loads.kinds import BUILT_IN, read_load
 from peakmesh_agent.timeseries.horizon import Horizon, Moment
@@ -19,14 +26,21 @@ from peakmesh_agent.timeseries.series import Context, Number, Power, Temperature
 from peakmesh_protocol.types import Vector
 
 __all__ = [
+    "Device",
+    "DeviceError",
+    "DeviceSetpoint",
+    "Driver",
     "Horizon",
     "Load",
     "Model",
     "Moment",
     "Number",
+    "PolledDevice",
+    "PollingDriver",
     "Power",
     "Sensor",
     "Temperature",
+    "Value",
     "built_in_model",
     "cvxpy_model",
 ]

@@ -1,6 +1,7 @@
 """A real Mosquitto, a client that hears all, and agents as real processes."""
 
 import json
+import signal
 import socket
 import subprocess
 import time
@@ -52,8 +53,8 @@ class Mosquitto:
             self._process = subprocess.Popen([self.program, "-c", config], stderr=file)
         wait_for(lambda: " running" in log.read_text(), log.read_text)
 
-    def stop(self):
-        self._process.kill()
+    def stop(self, number=signal.SIGKILL):
+        self._process.send_signal(number)
         self._process.wait()
 
 

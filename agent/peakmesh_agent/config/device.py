@@ -81,6 +81,16 @@ class Device(Strict):
         return "fallback"
 
     @property
+    def reports_every_s(self) -> float | None:
+        """None if nobody knows."""
+        return self.report_s
+
+    @property
+    def dials(self) -> str | None:
+        """The host that the agent connects to, if it is the device's own."""
+        return None
+
+    @property
     def listens_at(self) -> str | None:
         """HOST:PORT, if it is the device that dials the agent."""
         return None

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import ssl
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
@@ -15,6 +16,14 @@ from peakmesh_protocol.errors import InputError
 _MAX_SECRET = 65535  # MQTT's own limit, and ample for any token.
 
 Settings = TypeVar("Settings", bound=Device)
+
+
+class DeviceError(Exception):
+    """A fault of the device or of the way to it, with what to check. It is logged and survived."""
+
+    def __init__(self, text: str, *, retry_s: float = 0) -> None:
+        super().__init__(text)
+        self.retry_s = retry_s  # Trying again sooner would do harm.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +57,21 @@ class DriverContext:
                 "as one line of UTF-8"
             )
         return secret
+
+    def tls(self, ca_file: str | None) -> ssl.SSLContext:
+        """For a client that trusts that file, or else the system's list. Raises InputError."""
+        if not ca_file:
+            return ssl.create_default_context()
+        path = self.file("ca_file", ca_file)
+        try:
+            context = ssl.create_default_context(cafile=path)
+        except ssl.SSLError:
+            raise InputError(
+                f"{self.place}: ca_file {path} cannot be used: give a certificate in PEM form"
+            ) from None
+        # From Python 3.13, the default refuses a home-made CA that has no key-usage extension.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        return context
 
 
 @dataclass(kw_only=True)
@@ -92,3 +116,10 @@ class Driver(ABC, Generic[Settings]):
             running = group.create_task(self.run())
             await probe.has_read.wait()
             running.cancel()
+
+
+def stop_if_cancelled() -> None:
+    """On Python 3.11, a library's `wait_for` can swallow a cancellation."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from peakmesh_agent.devices.base import Driver
 
 BUILT_IN = {
+    "home_assistant": ("HomeAssistantDevice", "HomeAssistantDriver"),
+    "http": ("HttpDevice", "HttpDriver"),
+    "modbus": ("ModbusDevice", "ModbusDriver"),
     "mqtt": ("MqttDevice", "MqttDriver"),
     "ocpp": ("OcppDevice", "OcppDriver"),
 }

@@ -53,8 +53,8 @@ class DeviceLink:
         self.log = log
         self.ignored: Counter[str] = Counter()  # Readings, by reason.
         self.faults: Counter[str] = Counter()  # Of the device, or of who posed as it, by reason.
+        self.silence_s = _SILENCE * max_age_s
         self._controller = controller
-        self._silence_s = _SILENCE * max_age_s
         self._on_input = on_input
         self._warnings = RateLimitedLog(log)
         self._heard_s = -math.inf
@@ -128,7 +128,7 @@ class DeviceLink:
     def status(self) -> dict[str, Any]:
         now_s = self.clock.now()
         expects_readings = any(not signal.optional for signal in self.signals.values())
-        hearing = not expects_readings or now_s - self._heard_s < self._silence_s
+        hearing = not expects_readings or now_s - self._heard_s < self.silence_s
         return status_message(self._controller, now_s, hearing=hearing)
 
     def announce(self) -> None:

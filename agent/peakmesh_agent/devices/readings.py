@@ -2,15 +2,14 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from typing import Any
 
 from peakmesh_agent.control.estimators.base import Signal
-from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
-from peakmesh_agent.devices.mqtt.topics import Topics
+from peakmesh_agent.devices.settings import Conversion, JsonDevice, JsonSource
 
 _MAX_BYTES = 2**16
 _UNAVAILABLE = ("unavailable", "unknown", "offline", "none", "null")
@@ -35,19 +34,47 @@ def steps(path: str | list[str]) -> list[str]:
     return path.split(".") if isinstance(path, str) else path
 
 
+def observing_order(signal: str) -> int:
+    """The need and the departure beside a plug belong to the new stay, and a meter's power starts
+    a wave, which should see the phases that came with it."""
+    return {"plugged": -1, "power_kw": 1}.get(signal, 0)
+
+
+def converted(
+    signal: str, raw: Any, how: Conversion, zone: tzinfo, now_s: float
+) -> Value | Ignored:
+    """`raw` is a float, text, or whatever else JSON with floats for its integers can hold."""
+    blank = _blank(raw)
+    if blank:
+        return Ignored(signal, blank)
+    number = _number(signal, raw, how, zone, now_s)
+    if number is None:
+        return Ignored(signal, "unreadable")
+    if not math.isfinite(number):
+        return Ignored(signal, "nan" if math.isnan(number) else "absurd")
+    return Value(signal, number)
+
+
 class Reader:
+    """Reads messages of JSON, or bare values. A topic is wherever one comes from."""
+
     def __init__(
-        self, signals: Mapping[str, Signal], device: MqttDevice, topics: Topics, zone: tzinfo
+        self,
+        signals: Mapping[str, Signal],
+        device: JsonDevice,
+        topic_of: Callable[[str], str],
+        zone: tzinfo,
     ) -> None:
         self._device, self._zone = device, zone
         self._measured_s: dict[str, float] = {}  # When each topic's last message was made.
-        self.by_topic: dict[str, dict[str, SignalSource]] = {}
+        self.by_topic: dict[str, dict[str, JsonSource]] = {}
         # A bare value is never taken for a signal that is optional and was not asked for.
-        self._unasked = {key for key in signals if signals[key].optional and key not in device.read}
-        # A plug comes first: the need and the departure beside it belong to the new stay.
-        for signal in sorted(signals, key=lambda signal: signal != "plugged"):
-            reading = device.read.get(signal, SignalSource())
-            self.by_topic.setdefault(topics.of(signal), {})[signal] = reading
+        self._unasked = {
+            key for key in signals if signals[key].optional and key not in device.sources
+        }
+        for signal in sorted(signals, key=observing_order):
+            reading = device.sources.get(signal, JsonSource())
+            self.by_topic.setdefault(topic_of(signal), {})[signal] = reading
 
     def read(
         self, topic: str, payload: bytes, now_s: float, *, retained: bool = False
@@ -64,24 +91,20 @@ class Reader:
             return
         stamp = _at(document, self._device.time_path)
         doubt = self._doubt(topic, stamp, now_s, retained)
-        measured_s = None if stamp is _ABSENT else self._time_s(stamp, now_s)
+        measured_s = None if stamp is _ABSENT else _time_s(stamp, self._zone, now_s)
         for signal, raw in found.items():
-            reading = readings[signal]
-            if reason := _blank(raw):
-                yield Ignored(signal, reason)
-            elif doubt and not (doubt == "retained" and reading.trust_retained):
+            read = converted(signal, raw, readings[signal], self._zone, now_s)
+            if doubt and not readings[signal].believes(doubt) and not _blank(raw):
                 yield Ignored(signal, doubt)
-            elif (number := self._number(signal, raw, reading, now_s)) is None:
-                yield Ignored(signal, "unreadable")
-            elif not math.isfinite(number):
-                yield Ignored(signal, "nan" if math.isnan(number) else "absurd")
+            elif isinstance(read, Value):
+                yield Value(signal, read.number, measured_s)
             else:
-                yield Value(signal, number, measured_s)
+                yield read
 
     def _doubt(self, topic: str, stamp: Any, now_s: float, retained: bool) -> str | None:
         if stamp is _ABSENT:
             return "retained" if retained else None
-        if (measured_s := self._time_s(stamp, now_s)) is None:
+        if (measured_s := _time_s(stamp, self._zone, now_s)) is None:
             return "unreadable"
         if not abs(now_s - measured_s) <= self._device.max_age_s:
             return "stale"
@@ -90,29 +113,37 @@ class Reader:
         self._measured_s[topic] = measured_s
         return None
 
-    def _number(self, signal: str, raw: Any, reading: SignalSource, now_s: float) -> float | None:
-        if reading.on or signal in ("plugged", "charge_now"):
-            word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
-            for meaning, words in enumerate([reading.off or _OFF, reading.on or _ON]):
-                if word in map(str.lower, words):
-                    return float(meaning)
-            return None
-        if (number := _float(raw)) is None:
-            return self._time_s(raw, now_s) if signal == "departure" else None
-        number = number * reading.scale + reading.offset
-        # A car that is charged beyond its target needs nothing.
-        return 0 if signal == "energy_kwh" and -reading.offset <= number < 0 else number
 
-    def _time_s(self, raw: Any, now_s: float) -> float | None:
-        if (number := _float(raw)) is not None:
-            return number / 1000 if number > 1e11 else number  # Milliseconds, or the year 5138.
-        with suppress(TypeError, ValueError, OverflowError):
-            moment = datetime.fromisoformat(raw)
-            zone = moment.tzinfo or self._zone
-            # A local time in the hour that repeats is the nearer of the two.
-            both_s = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-            return min(both_s, key=lambda time_s: abs(time_s - now_s))
+def _number(signal: str, raw: Any, how: Conversion, zone: tzinfo, now_s: float) -> float | None:
+    if how.on or signal in ("plugged", "charge_now"):
+        word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
+        for meaning, words in enumerate([how.off or _OFF, how.on or _ON]):
+            if word in map(str.lower, words):
+                return float(meaning)
         return None
+    number = _float(raw)
+    if signal in ("power_kw", "import_kwh") and isinstance(raw, list):  # One for each phase.
+        number = sum(raw) if raw and all(isinstance(each, float) for each in raw) else None
+    if signal == "departure":
+        return _time_s(raw if number is None else number * how.scale + how.offset, zone, now_s)
+    if number is None:
+        return None
+    number = number * how.scale + how.offset
+    # A car that is charged beyond its target needs nothing.
+    return 0 if signal == "energy_kwh" and -how.offset <= number < 0 else number
+
+
+def _time_s(raw: Any, zone: tzinfo, now_s: float) -> float | None:
+    number = _float(raw)
+    if number is not None:
+        return number / 1000 if number > 1e11 else number  # Milliseconds, or the year 5138.
+    with suppress(TypeError, ValueError, OverflowError):
+        moment = datetime.fromisoformat(raw)
+        zone = moment.tzinfo or zone
+        # A local time in the hour that repeats is the nearer of the two.
+        both_s = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+        return min(both_s, key=lambda time_s: abs(time_s - now_s))
+    return None
 
 
 def _parse(payload: bytes) -> Any:
@@ -125,7 +156,7 @@ def _parse(payload: bytes) -> Any:
         return text
 
 
-def _pick(document: Any, readings: dict[str, SignalSource], unasked: set[str]) -> dict[str, Any]:
+def _pick(document: Any, readings: dict[str, JsonSource], unasked: set[str]) -> dict[str, Any]:
     """Devices send only what has changed, so some of a topic's signals may be absent."""
     if isinstance(document, dict | list):
         found = {key: _at(document, each.path or [key]) for key, each in readings.items()}

@@ -7,7 +7,16 @@ from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.charger import ChargerEstimator
 
 # An agent's health is the first of these that applies.
-HEALTH = ("no_plan", "fallback", "shortfall", "held_back", "no_readings", "no_fleet", "ok")
+HEALTH = (
+    "unreachable",
+    "no_plan",
+    "fallback",
+    "shortfall",
+    "held_back",
+    "no_readings",
+    "no_fleet",
+    "ok",
+)
 _MOST_SLOTS = 672  # Home Assistant does not record attributes beyond 16 kB.
 
 
@@ -21,6 +30,7 @@ def status_message(controller: LoadController, now_s: float, *, hearing: bool) -
     held_back = controller.bidder.held_back if controller.bidder else None
     without_fleet = setpoint is not None and setpoint.source in ("last_plan", "local")
     applies = {
+        "unreachable": controller.bidder is not None and not controller.bidder.reachable,
         "no_plan": setpoint is None,
         "fallback": controller.falling_back(now_s),
         "shortfall": controller.shortfall(now_s) is not None,

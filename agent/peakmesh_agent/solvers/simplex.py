@@ -45,7 +45,10 @@ class SimplexSolver:
             len(self._columns), self._columns, self._problem.cost(price, penalty_per_kw)
         )
         highs.changeRowsBounds(len(coupled), coupled, np.full(len(coupled), -np.inf), rhs_kw)
-        highs.run()
+        if highs.run() == highspy.HighsStatus.kError:
+            # HiGHS has one pool of threads, and refuses our count if its host made that first.
+            highs.setOptionValue("threads", 0)
+            highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = highs.getSolution()

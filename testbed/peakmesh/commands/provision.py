@@ -5,9 +5,9 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.compose import FleetFileMount, compose_for_source, plan_folder_of
 from peakmesh.deploy.configs import GENERATED_HEADER
+from peakmesh.deploy.device_access import DeviceAccess, gateways
 from peakmesh.deploy.folders import check_replaceable, provision
 from peakmesh.deploy.layout import Layout, ProvisionOptions, lay_out, port_warnings
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
@@ -60,13 +60,13 @@ def execute(options: Namespace) -> int:
         demo=options.demo,
     )
     layout = lay_out(fleet, choices)
-    broker = BrokerAccess(fleet, layout, options.fleet.parent)
-    warn([*fleet.warnings, *deployment_doubts(fleet), *port_warnings(layout), *broker.warnings])
+    access = DeviceAccess(fleet, layout, options.fleet.parent)
+    warn([*fleet.warnings, *deployment_doubts(fleet), *port_warnings(layout), *access.warnings])
     if options.compose:
         _write_compose(fleet, layout, choices, options.fleet, options.compose)
         steps = [f"docker compose -f {shlex.quote(str(options.compose))} up"]
     else:
-        warn(provision(fleet, layout, broker, options.out))
+        warn(provision(fleet, layout, access, options.out))
         steps = _start_commands(fleet, layout, options.out)
     if not options.quiet:
         print(describe_fleet(fleet))
@@ -110,7 +110,15 @@ def _start_commands(fleet: Fleet, layout: Layout, out: Path) -> list[str]:
             "docker build -t peakmesh .    # once, in peakmesh's source folder",
             f"docker compose -f {quoted(COMPOSE_FILE)} up",
         ]
-    steps = [f"peakmesh-agent {quoted(fleet.names[0], 'agent.toml')}    # and so for every load"]
+    alone = [name for name in fleet.names if not any(name in each for each in gateways(fleet))]
+    others = "every load" if alone == fleet.names else "every load that is not named below"
+    steps = [
+        f"peakmesh-agent {quoted(name, 'agent.toml')}    # and so for {others}"
+        for name in alone[:1]
+    ]
+    for names in gateways(fleet):
+        configs = " ".join(quoted(name, "agent.toml") for name in names)
+        steps.append(f"peakmesh-agent {configs}    # these share a port, so one process")
     if COORDINATOR in layout.addresses:
         config = quoted(COORDINATOR, "coordinator.toml")
         address = layout.addresses[COORDINATOR]

@@ -24,7 +24,8 @@ from peakmesh.demo.physics import appliance_for
 from peakmesh.fleet.definition import Fleet, Member
 from peakmesh.fleet.file import load_fleet
 from peakmesh_agent.config.device import Mqtt
-from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.base import stop_if_cancelled
+from peakmesh_agent.devices.mqtt.broker import Broker
 from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.readings import steps

@@ -16,7 +16,7 @@ from pathlib import Path
 from peakmesh.demo import tether
 from peakmesh.demo.broker import demo_broker
 from peakmesh.demo.devices import Street
-from peakmesh.deploy.broker import BrokerAccess
+from peakmesh.deploy.device_access import DeviceAccess
 from peakmesh.deploy.folders import provision
 from peakmesh.deploy.layout import ProvisionOptions, lay_out
 from peakmesh.deploy.names import OBSERVER
@@ -55,7 +55,7 @@ async def _show(fleet: Fleet, path: Path, folder: Path, bind: str) -> None:
         live = fleet.live.model_copy(update={"origin_s": time.time()})
         fleet = replace(fleet, live=live, mqtt=mqtt)
         layout = lay_out(fleet, ProvisionOptions(loopback=free_ports(len(fleet.names) + 1)))
-        provision(fleet, layout, BrokerAccess(fleet, layout, path.parent), folder)
+        provision(fleet, layout, DeviceAccess(fleet, layout, path.parent), folder)
         street = Street(fleet, mqtt, path)
         street.on_step = _Ticker(fleet.shared.horizon).add
         print(

@@ -125,6 +125,8 @@ def _service(service: Service, layout: Layout, config_mount: str) -> Table:
         table["volumes"].append(f"{service.name}-state:{HOME}/state")
     if service.folder == OBSERVER:
         table["ports"] = [f"127.0.0.1:${{PEAKMESH_PORT:-{PAGE_PORT}}}:{PAGE_PORT}"]
+    if service.device_port:
+        table["ports"] = [f"{service.device_port}:{service.device_port}"]
     if service.needs:
         table["depends_on"] = _started(service.needs)
     return table

@@ -5,7 +5,8 @@ from typing import Any
 
 import tomli_w
 
-from peakmesh.deploy.broker import DEMO_CONFIG, BrokerAccess
+from peakmesh.deploy.broker import DEMO_CONFIG
+from peakmesh.deploy.device_access import DeviceAccess
 from peakmesh.deploy.feeds import needs_relays, price_file_texts
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER
@@ -18,7 +19,7 @@ GENERATED_HEADER = "# Written by `peakmesh provision`, which overwrites it when 
 
 
 def config_texts(
-    fleet: Fleet, layout: Layout, keys: dict[str, str], broker: BrokerAccess
+    fleet: Fleet, layout: Layout, keys: dict[str, str], access: DeviceAccess
 ) -> dict[PurePath, str]:
     """By path within the provisioned folder. `keys` holds the public key of each folder."""
     endpoints = {
@@ -26,7 +27,7 @@ def config_texts(
         for folder, address in layout.addresses.items()
     }
     tables = {
-        PurePath(name, "agent.toml"): _agent(fleet, layout, name, endpoints, broker)
+        PurePath(name, "agent.toml"): _agent(fleet, layout, name, endpoints, access)
         for name in fleet.names
     }
     if COORDINATOR in endpoints:
@@ -49,7 +50,7 @@ def config_texts(
 
 
 def _agent(
-    fleet: Fleet, layout: Layout, name: str, endpoints: dict[str, Table], broker: BrokerAccess
+    fleet: Fleet, layout: Layout, name: str, endpoints: dict[str, Table], access: DeviceAccess
 ) -> Table:
     host: Table = {"bind": layout.bind(name)}
     if needs_relays(fleet):
@@ -60,7 +61,9 @@ def _agent(
         host["plan_file"] = "state/plan.json"
     table: Table = agent_table(fleet, name) | {"roster": fleet.names, "agent": host}
     if "mqtt" in table:
-        table["mqtt"] = broker.table(table["mqtt"])
+        table["mqtt"] = access.mqtt_table(table["mqtt"])
+    if "device" in table:
+        table["device"] = access.device_table(name, table["device"])
     if COORDINATOR in endpoints:
         table["coordinator"] = endpoints[COORDINATOR]
     if OBSERVER in endpoints and fleet.members[name].placement.observe:

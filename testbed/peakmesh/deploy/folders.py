@@ -5,9 +5,9 @@ import stat
 from collections.abc import Iterable
 from pathlib import Path, PurePath
 
-from peakmesh.deploy.broker import BrokerAccess
 from peakmesh.deploy.compose import compose_for_folders
 from peakmesh.deploy.configs import GENERATED_HEADER, config_texts
+from peakmesh.deploy.device_access import DeviceAccess
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import COMPOSE_FILE, PLAN, STACK_FILE
 from peakmesh.deploy.services import IMAGE_USER
@@ -19,12 +19,12 @@ from peakmesh_protocol.system.atomic_files import write_atomically, write_togeth
 from peakmesh_protocol.transport.keys import keep_secret, public_key
 
 
-def provision(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> list[str]:
+def provision(fleet: Fleet, layout: Layout, access: DeviceAccess, out: Path) -> list[str]:
     """Gives each process a folder in `out` with its config and key. Returns warnings."""
     check_folder(out)
     try:
         _check_nothing_is_lost(out, layout)
-        return _write(fleet, layout, broker, out)
+        return _write(fleet, layout, access, out)
     except OSError as error:
         raise RunError(
             f"cannot write {error.filename or out} ({error.strerror}): free space, check its "
@@ -50,16 +50,15 @@ def _check_nothing_is_lost(out: Path, layout: Layout) -> None:
         check_replaceable(out / STACK_FILE)
 
 
-def _write(fleet: Fleet, layout: Layout, broker: BrokerAccess, out: Path) -> list[str]:
+def _write(fleet: Fleet, layout: Layout, access: DeviceAccess, out: Path) -> list[str]:
     out.mkdir(parents=True, exist_ok=True)
     for name in layout.addresses:
         (out / name).mkdir(exist_ok=True)
     keys = {name: public_key(keep_secret(out / name / "secret.key")) for name in layout.addresses}
-    configs = config_texts(fleet, layout, keys, broker)
+    configs = config_texts(fleet, layout, keys, access)
     secrets = {PurePath(name, "secret.key"): key for name, key in keys.items()}
-    for file, text in broker.files.items():
-        for path in (PurePath(name, file) for name in fleet.names):
-            secrets[path] = _keep_copy(out / path, text)
+    for path, text in access.files.items():
+        secrets[path] = _keep_copy(out / path, text)
     uid, gid = _owner(out)
     texts = {out / path: text for path, text in configs.items()}
     config_folders = {path.parent for path in texts}

@@ -7,10 +7,12 @@ from typing import Any
 import yaml
 
 from peakmesh.deploy.broker import BROKER_PORT
+from peakmesh.deploy.device_access import own_protocol_devices
 from peakmesh.deploy.feeds import live_sources
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import BROKER, COORDINATOR, DEVICES, OBSERVER, service_of
 from peakmesh.fleet.definition import Fleet
+from peakmesh_agent.config.device import Device
 from peakmesh_protocol.transport.peers import split_address
 
 IMAGE = "${PEAKMESH_IMAGE:-peakmesh}"
@@ -30,6 +32,7 @@ class Service:
     memory_mib: int = 256
     image: str = IMAGE
     outside: bool = False  # Whether it needs more than the fleet's own network.
+    device_port: int | None = None  # Published, for a device that dials its agent.
     needs: list[str] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)  # Passed on, where they are set.
 
@@ -71,13 +74,15 @@ def hardening() -> dict[str, Any]:
 def services(fleet: Fleet, layout: Layout) -> list[Service]:
     slots = max(fleet.shared.horizon.slots, (fleet.live and fleet.live.window_slots) or 0)
     uses_own_broker = bool(fleet.live and fleet.mqtt and not layout.demo)
+    devices = {} if layout.demo else own_protocol_devices(fleet)
     found = [
         Service(
             name,
             ["peakmesh-agent", "agent.toml"],
             _agent_probe(layout, name),
             memory_mib=256 if slots <= 1000 else 1024,
-            outside=uses_own_broker or bool(live_sources(fleet)),
+            outside=uses_own_broker or name in devices or bool(live_sources(fleet)),
+            device_port=_device_port(devices.get(name)),
             variables=["PEAKMESH_MQTT_USERNAME", "PEAKMESH_MQTT_PASSWORD"]
             if uses_own_broker
             else [],
@@ -107,7 +112,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
         )
     if layout.demo:
         broker = f"{service_of(BROKER)}:{BROKER_PORT}"
-        devices = ["python", "-m", "peakmesh.live_demo.devices", "fleet.toml", "--broker", broker]
+        simulate = ["python", "-m", "peakmesh.live_demo.devices", "fleet.toml", "--broker", broker]
         found += [
             Service(
                 BROKER,
@@ -116,7 +121,7 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
                 memory_mib=128,
                 image="${PEAKMESH_BROKER_IMAGE:-eclipse-mosquitto:2}",
             ),
-            Service(DEVICES, devices, None, fleet_mib, needs=[BROKER]),
+            Service(DEVICES, simulate, None, fleet_mib, needs=[BROKER]),
         ]
     return found
 
@@ -124,6 +129,10 @@ def services(fleet: Fleet, layout: Layout) -> list[Service]:
 def fleet_memory_mib(fleet: Fleet) -> int:
     """For a process that holds something of every load."""
     return 256 * (1 + len(fleet.names) * fleet.shared.horizon.slots // (256 * _LOAD_SLOTS_PER_MIB))
+
+
+def _device_port(device: Device | None) -> int | None:
+    return split_address(device.listens_at)[1] if device and device.listens_at else None
 
 
 def _agent_probe(layout: Layout, name: str) -> str:

@@ -29,8 +29,9 @@ def stack_text(
         if service.outside:
             table["networks"].append("outside")
             networks["outside"] = {"driver": "overlay"}
-        if service.folder == OBSERVER:
-            table["ports"] = [{"target": PAGE_PORT, "published": PAGE_PORT, "mode": "host"}]
+        port = PAGE_PORT if service.folder == OBSERVER else service.device_port
+        if port:
+            table["ports"] = [{"target": port, "published": port, "mode": "host"}]
         finishes = service.is_load and not fleet.live
         table["deploy"] = {
             "endpoint_mode": "dnsrr",  # A name gives the container's address, with no balancer.

@@ -9,7 +9,7 @@ from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
 from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.devices.mqtt.settings import MqttDevice
-from peakmesh_agent.devices.mqtt.topics import Topics, check_signals
+from peakmesh_agent.devices.mqtt.topics import Topics, check_topics
 from peakmesh_protocol.errors import InputError
 
 
@@ -47,7 +47,7 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
             except ValueError as error:
                 raise InputError(f"{here}: device: {error}") from None
         if fleet.mqtt and isinstance(device, MqttDevice):
-            check_signals(device, signals, Topics(name, fleet.mqtt, device), f"{here}: device")
+            check_topics(signals, Topics(name, fleet.mqtt, device), f"{here}: device")
 
 
 def live_load(fleet: Fleet, name: str) -> LiveLoad:

@@ -12,6 +12,7 @@ from support.fleets import fleet, room
 from support.virtual_site import ZERO_S
 
 RELAY = {"payload": "ON", "payload_off": "OFF", "payload_release": "AUTO"}
+AMPS = {"payload": "$value", "payload_release": "32", "decimals": 0}
 
 
 def send(writer, command, now_s):
@@ -113,3 +114,22 @@ def test_a_payload_in_the_devices_own_words(keys, command, payload, parting):
     writer = CommandWriter(CommandFormat(payload_release="32", **keys), 900)
     command = Command(command[0], 990, *command[1:])
     assert (writer.due(command, 0), writer.parting(command)) == (payload, parting)
+
+
+@pytest.mark.parametrize(
+    ("keys", "power_kw", "fallback_kw", "will"),
+    [
+        (RELAY, 0, None, None),
+        (RELAY, 3, None, "AUTO"),
+        (RELAY, 0, 3, None),
+        (RELAY, 3, 0, "OFF"),
+        (AMPS, 0, None, None),
+        (AMPS, 7, None, None),
+        (AMPS, 0, 2, None),
+        (AMPS, 7, 2, "2"),
+        (AMPS, -4, 0, "0"),
+    ],
+)
+def test_a_will_never_switches_a_device_up(keys, power_kw, fallback_kw, will):
+    writer = CommandWriter(CommandFormat(**keys), 900)
+    assert writer.will(Command(power_kw, 990, fallback_kw)) == will

@@ -40,6 +40,7 @@ SENSOR = entity(
     device_class={"enum": list(UNITS)},
     state_class={"enum": ["measurement", "total", "total_increasing"]},
     unit_of_measurement=TEXT,
+    expire_after={"type": "integer", "minimum": 60},
     options={"type": "array", "items": TEXT, "minItems": 1},
 )
 SCHEMA = table(
@@ -89,6 +90,7 @@ def test_home_assistant_finds_each_agent_and_can_read_and_switch_it(bench, mosqu
     assert len({each["unique_id"] for each in entities}) == len(entities) == 4 + 4 + 3
     for sensor in (each for each in entities if each["platform"] == "sensor"):
         assert sensor.get("unit_of_measurement") in UNITS[sensor["device_class"]]
+        assert "expire_after" in sensor
         assert ("options" in sensor) == (sensor["device_class"] == "enum")
         assert "state_class" not in sensor or sensor["device_class"] == "power"
 

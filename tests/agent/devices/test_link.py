@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 from datetime import datetime
@@ -9,10 +10,11 @@ from datetime import datetime
 import pytest
 
 from support.fleets import battery, room
-from support.tools import need
+from support.tools import ROOT, need
 
 RELAY = {"payload": "ON", "payload_off": "OFF", "payload_release": "AUTO", "topic": "plug/set"}
 IDLE = room(ambient_c=21)  # It never needs heat.
+COLD = room(ambient_c=-50, initial_c=15)  # It always does.
 
 
 def test_a_reading_changes_the_command_which_expires_and_is_never_retained(bench, mosquitto):
@@ -46,17 +48,59 @@ def test_the_agent_outlives_its_broker_and_may_start_before_it(bench, mosquitto)
     assert agent.wait() == 0
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_an_agent_that_ends_releases_its_relay_and_shows_as_offline(bench, mosquitto, number):
+@pytest.mark.parametrize(
+    ("number", "load", "state"), [(signal.SIGTERM, IDLE, "OFF"), (signal.SIGKILL, COLD, "ON")]
+)
+def test_an_agent_that_ends_releases_its_relay_and_shows_as_offline(
+    bench, mosquitto, number, load, state
+):
     ear = bench.ear(mosquitto.port)
     device = {"relay": True, "command": RELAY}
-    agent = bench.agent(bench.config(IDLE, {"port": mosquitto.port}, device=device))
-    bench.until(lambda: ear.on("plug/set")[-2:] == ["OFF", "OFF"])
+    agent = bench.agent(bench.config(load, {"port": mosquitto.port}, device=device))
+    bench.until(lambda: ear.on("plug/set")[-2:] == [state, state])
     agent.send_signal(number)
     bench.until(lambda: ear.last("peakmesh/room/availability") == "offline")
     bench.until(lambda: ear.last("plug/set") == "AUTO")
     assert not any(message.retain for message in ear.heard if message.topic == "plug/set")
     assert agent.wait() == (0 if number == signal.SIGTERM else -number)
+
+
+def test_a_broker_that_shuts_down_switches_nothing_on(bench, mosquitto):
+    ear = bench.ear(mosquitto.port)
+    device = {"relay": True, "command": RELAY}
+    bench.agent(bench.config(IDLE, {"port": mosquitto.port}, device=device))
+    bench.until(lambda: ear.on("plug/set")[-2:] == ["OFF", "OFF"])
+    mosquitto.stop(signal.SIGTERM)  # It then publishes every will.
+    bench.until(lambda: ear.last("peakmesh/room/availability") == "offline")
+    bench.until(lambda: "no connection to the MQTT broker" in bench.log())
+    assert set(ear.on("plug/set")) == {"OFF"}
+
+
+def test_the_manuals_access_list_works_and_a_forbidden_command_shows(bench, mosquitto):
+    manual = (ROOT / "docs" / "mqtt.md").read_text(encoding="utf-8")
+    (bench.folder / "acl").write_text(re.search(r"```\n(user peakmesh.*?)```", manual, re.S)[1])
+    port = mosquitto.add_listener("allow_anonymous true", f"acl_file {bench.folder}/acl")
+    ear, mqtt = bench.ear(mosquitto.port), {"port": port, "username": "peakmesh"}
+    forbidden = {"command": {"topic": "elsewhere/set"}}
+    bench.agent(bench.config(IDLE, mqtt), bench.config(room("other"), mqtt, device=forbidden))
+    bench.until(lambda: ear.last_json("peakmesh/other/status").get("health") == "unreachable")
+    assert "refuses our messages on 'elsewhere/set' (Not authorized)" in bench.log()
+    bench.until(lambda: ear.on("peakmesh/room/set"))
+    ear.say("peakmesh/room/state", "21")
+    bench.until(lambda: ear.last_json("peakmesh/room/status").get("health") == "ok")
+    assert bench.log().count("refuses") == 1
+
+
+def test_the_owners_topics_work_beside_another_driver(bench, mosquitto):
+    ear = bench.ear(mosquitto.port)
+    device = {"driver": "modbus", "host": "127.0.0.1", "port": bench.free_port()}
+    device["preset"] = "sunspec"
+    bench.agent(bench.config(battery(), {"port": mosquitto.port}, device=device))
+    bench.until(lambda: ear.last_json("peakmesh/battery/status").get("health") == "unreachable")
+    ear.say("peakmesh/battery/opt_out/set", "ON")
+    bench.until(lambda: ear.last_json("peakmesh/battery/status")["opted_out"])
+    assert any(message.topic.startswith("homeassistant/") for message in ear.heard)
+    assert not ear.on("peakmesh/battery/set")
 
 
 def test_an_owner_opts_out_for_good_and_is_then_left_alone(bench, mosquitto):

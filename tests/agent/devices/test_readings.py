@@ -18,7 +18,7 @@ CAR = ["energy_kwh", "departure", "plugged"]
 def reader(signals, **keys):
     device = MqttDevice.model_validate(keys)
     signals = dict.fromkeys(signals, Signal(low=0, high=1))
-    inner = Reader(signals, device, Topics("load", Mqtt(), device), ZoneInfo("Europe/Berlin"))
+    inner = Reader(signals, device, Topics("load", Mqtt(), device).of, ZoneInfo("Europe/Berlin"))
 
     def read(payload, topic=STATE, **options):
         payload = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
@@ -35,6 +35,7 @@ def reader(signals, **keys):
         ({}, {"power_kw": 2.5, "time": NOW_S * 1000}, 2.5),
         ({}, {"power_kw": 2.5, "time": "2026-10-25T02:29:00"}, 2.5),
         ({"path": "ENERGY.Power", "scale": 0.001}, {"ENERGY": {"Power": 2500}}, 2.5),
+        ({"path": "Power", "scale": 0.001}, {"Power": [2000, -500, 1000]}, 2.5),
         ({"path": "params.em:0.phases.1"}, {"params": {"em:0": {"phases": [1, -2]}}}, -2),
         ({"path": ["1-0:16.7.0"]}, {"1-0:16.7.0": 3}, 3),
         ({"scale": 0.5, "offset": -1}, b"0", -1),
@@ -55,7 +56,7 @@ def test_a_number_is_found_however_it_is_wrapped(reading, payload, number):
         (b"\xff\x00", "unreadable"),
         (b"[" * 50_000, "unreadable"),
         (b" " * 70_000 + b"1", "unreadable"),
-        ({"power_kw": [1]}, "unreadable"),
+        ({"power_kw": [1, None]}, "unreadable"),
         ({"power_kw": True}, "unreadable"),
         ({"power_kw": 1, "time": "noon"}, "unreadable"),
         ({"power_kw": 1, "time": {}}, "unreadable"),
@@ -94,3 +95,9 @@ def test_a_charger_with_a_topic_for_each_signal():
     assert read(b"b", "status", retained=True) == read(b"3", "status") == [Value("plugged", 1)]
     assert read(b"F", "status") == [Ignored("plugged", "unreadable")]
     assert [read(soc, "soc")[0].number for soc in (30, 100, 255)] == [25, 0, -87.5]
+
+
+@pytest.mark.parametrize("factor", [1, 1000])
+def test_a_departure_is_in_seconds_or_milliseconds(factor):
+    read = reader(["departure"])
+    assert read({"departure": (NOW_S + 60) * factor}) == [Value("departure", NOW_S + 60)]

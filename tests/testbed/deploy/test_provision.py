@@ -191,6 +191,24 @@ def test_the_brokers_password_travels_as_a_secret(provision, out, tmp_path):
     assert f"/peakmesh/{copy.name}" in [mount["target"] for mount in mounts]
 
 
+def test_a_devices_secret_goes_to_its_own_load_which_may_reach_out(provision, out, tmp_path):
+    (tmp_path / "shelly").write_text("sesame\n")
+    device = {"driver": "http", "url": "http://meter.example", "password_file": "shelly"}
+    meter = {"name": "meter", "kind": "meter", "device": device}
+    assert provision(fleets.fleet(meter, fleets.room(), live={})) == 0
+    config = configs(out)["meter"]
+    copy = config.resolve(config.device.password_file)
+    assert (copy.read_text(), stat.S_IMODE(copy.stat().st_mode)) == ("sesame\n", 0o600)
+    assert list(out.glob(f"*/{copy.name}")) == [copy]
+    mounts = read_yaml(out / "docker-stack.yml")["services"]["meter"]["secrets"]
+    assert f"/peakmesh/{copy.name}" in [mount["target"] for mount in mounts]
+    services = read_yaml(out / "docker-compose.yml")["services"]
+    assert ["outside" in services[name]["networks"] for name in ("meter", "room")] == [True, False]
+
+    assert provision(fleets.fleet(meter, live={}, mqtt={}), "--demo") == 0
+    assert configs(out)["meter"].device.driver == "mqtt"
+
+
 def test_a_demo_points_agents_and_devices_at_its_own_broker(provision, out):
     assert provision(LIVE | {"mqtt": {"host": "mq", "tls": True, "prefix": "p"}}, "--demo") == 0
     devices = load_fleet(out / "_devices/fleet.toml")

@@ -6,14 +6,15 @@ import os
 import random
 import socket
 import ssl
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import aiomqtt
 
 from peakmesh_agent.config.device import Mqtt
-from peakmesh_agent.devices.base import DriverContext
+from peakmesh_agent.devices.base import DriverContext, stop_if_cancelled
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
 
@@ -21,18 +22,44 @@ _KEEPALIVE_S = 30  # The broker sends a will after one and a half of these.
 _TIMEOUT_S = 10
 _QUEUED = 1000
 _RETRY_S = (0.25, 15)
+_OLD_VERSION = aiomqtt.ProtocolVersion.V311
+_UNSUPPORTED_VERSION = 132
 
 # Paho logs every failed attempt, and `stay_connected` says the same more sparingly.
 _QUIET = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
-class _Client(aiomqtt.Client):
+class Client(aiomqtt.Client):
+    """Also hears whether the broker has passed a message on, which only MQTT 5 tells."""
+
     # A broker that does not answer blocks a thread per attempt, and a gateway's agents need those.
     _connecting = asyncio.Semaphore(2)
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._in_turn = asyncio.Lock()  # So that an acknowledgement is that of the last message.
+        self._refusal: str | None = None
 
     async def __aenter__(self) -> Self:
         async with self._connecting:
             return await super().__aenter__()
+
+    async def deliver(self, topic: str, payload: str, *, retain: bool = False) -> str | None:
+        """Publishes. Returns what to tell the operator, if the broker refuses."""
+        async with self._in_turn:
+            await self.publish(topic, payload, qos=1, retain=retain)
+            if self._refusal is None:
+                return None
+            return (
+                f"the broker refuses our messages on {topic!r} ({self._refusal}): let this user "
+                "write there in its access list"
+            )
+
+    def _on_publish(
+        self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any
+    ) -> None:
+        self._refusal = str(reason_code) if reason_code.is_failure else None
+        super()._on_publish(client, userdata, mid, reason_code, properties)
 
 
 class Broker:
@@ -42,15 +69,37 @@ class Broker:
         self._settings, self._log = settings, log
         self._place = f"{config}: [mqtt]"
         self._context = DriverContext(config=config, place=self._place)
+        self._version = aiomqtt.ProtocolVersion.V5
         self._login()  # A mistake is an error now, and only a warning later.
         self._tls()
 
-    def client(
+    @asynccontextmanager
+    async def client(
         self,
         identifier: str,
         will: aiomqtt.Will | None = None,
         on_overflow: Callable[[], None] = lambda: None,
-    ) -> aiomqtt.Client:
+    ) -> AsyncIterator[Client]:
+        """Connects with MQTT 5, or with 3.1.1 to a broker that does not speak that."""
+        async with AsyncExitStack() as stack:
+            try:
+                client = self._new_client(identifier, will, on_overflow, self._version)
+                await stack.enter_async_context(client)
+            except aiomqtt.MqttError as error:
+                if self._version == _OLD_VERSION or not _may_be_the_version(error):
+                    raise
+                client = self._new_client(identifier, will, on_overflow, _OLD_VERSION)
+                await stack.enter_async_context(client)
+                self._version = _OLD_VERSION
+            yield client
+
+    def _new_client(
+        self,
+        identifier: str,
+        will: aiomqtt.Will | None,
+        on_overflow: Callable[[], None],
+        version: aiomqtt.ProtocolVersion,
+    ) -> Client:
         class Newest(asyncio.Queue[aiomqtt.Message]):
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 if self.full():
@@ -59,7 +108,7 @@ class Broker:
                 super().put_nowait(item)
 
         username, password = self._login()
-        return _Client(
+        return Client(
             self._settings.host,
             self._settings.port,
             username=username,
@@ -67,6 +116,7 @@ class Broker:
             tls_context=self._tls(),
             identifier=identifier,
             will=will,
+            protocol=version,
             keepalive=_KEEPALIVE_S,
             timeout=_TIMEOUT_S,
             queue_type=Newest,
@@ -110,32 +160,31 @@ class Broker:
         return username, password
 
     def _tls(self) -> ssl.SSLContext | None:
-        settings, key = self._settings, "ca_file"
+        settings, file = self._settings, self._context.file
         if not settings.tls:
             return None
-        try:
-            context = ssl.create_default_context(
-                cafile=self._file(key) if settings.ca_file else None
-            )
-            if settings.certificate_file:
-                key = "certificate_file"
-                secret = self._file("key_file") if settings.key_file else None
-                context.load_cert_chain(self._file(key), secret, password="")  # Never prompt.
-        except ssl.SSLError:
-            wanted = (
-                "" if key == "ca_file" else ", and its own unencrypted key there or in key_file"
-            )
-            raise InputError(
-                f"{self._place}: {key} {self._file(key)} cannot be used: give a certificate "
-                f"in PEM form{wanted}"
-            ) from None
+        context = self._context.tls(settings.ca_file)
+        if settings.certificate_file:
+            certificate = file("certificate_file", settings.certificate_file)
+            secret = file("key_file", settings.key_file) if settings.key_file else None
+            try:
+                context.load_cert_chain(certificate, secret, password="")  # Never prompt.
+            except ssl.SSLError:
+                raise InputError(
+                    f"{self._place}: certificate_file {certificate} cannot be used: give a "
+                    "certificate in PEM form, and its own unencrypted key there or in key_file"
+                ) from None
         return context
 
-    def _file(self, key: str) -> Path:
-        return self._context.file(key, getattr(self._settings, key))
+
+async def subscribe(client: Client, topics: list[str], log: logging.Logger) -> None:
+    for topic in topics:
+        if (await client.subscribe(topic))[0] != 0:
+            log.warning("the broker refuses to let us read %r: check its access list", topic)
 
 
-def stop_if_cancelled() -> None:
-    """aiomqtt can swallow a cancellation: in `wait_for` on Python 3.11, and while it closes."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
+def _may_be_the_version(error: aiomqtt.MqttError) -> bool:
+    """An old broker says so, or hangs up, which aiomqtt reports as a timeout."""
+    if isinstance(error, aiomqtt.MqttCodeError):
+        return bool(error.rc == _UNSUPPORTED_VERSION)
+    return "Operation timed out" in str(error)

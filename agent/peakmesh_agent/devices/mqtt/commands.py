@@ -6,6 +6,7 @@ from string import Template
 
 from peakmesh_agent.control.regulation.bidder import Command
 from peakmesh_agent.devices.mqtt.settings import CommandFormat
+from peakmesh_agent.devices.settings import mentions
 from peakmesh_agent.devices.status import iso_time
 
 _REPEAT_S = 60  # For a device that has restarted.
@@ -48,6 +49,18 @@ class CommandWriter:
         if command.fallback_kw is None:
             return self._form.payload_release or None
         return self._in_own_words(command.fallback_kw, command.fallback_kw, _REPEAT_S)
+
+    def will(self, command: Command | None) -> str | None:
+        """What the broker is to send if the agent vanishes.
+
+        A broker also sends every will when it is itself shut down, so none may switch a device up.
+        """
+        if command is None or command.power_kw is None or self._form.payload is None:
+            return None
+        if command.fallback_kw is None:
+            is_fully_on = command.power_kw > 0 and not mentions(self._form.payload, "value")
+            return self.parting(command) if is_fully_on else None
+        return self.parting(command) if abs(command.fallback_kw) <= abs(command.power_kw) else None
 
     def _payload(
         self, command: Command, now_s: float, expires_s: float | None = None

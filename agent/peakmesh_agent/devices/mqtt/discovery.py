@@ -8,6 +8,8 @@ from peakmesh_agent.devices.status import HEALTH
 from peakmesh_agent.loads.base import Load
 from peakmesh_agent.loads.charger import Charger
 
+STATUS_REPEAT_S = 30  # Even if nothing has changed, so that Home Assistant can notice silence.
+
 
 def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict[str, Any]:
     components: dict[str, dict[str, Any]] = {
@@ -37,6 +39,8 @@ def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict
             "value_template": "{{ value_json.health }}",
         },
     }
+    for sensor in components.values():  # A broker that dies with its agents sends no will.
+        sensor["expire_after"] = 3 * STATUS_REPEAT_S
     if controllable:
         components["opt_out"] = {
             "platform": "switch",

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import math
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -9,10 +11,11 @@ from pathlib import Path
 import aiomqtt
 
 from peakmesh_agent.config.device import Mqtt
+from peakmesh_agent.devices.base import stop_if_cancelled
 from peakmesh_agent.devices.link import DeviceLink
-from peakmesh_agent.devices.mqtt.broker import Broker, stop_if_cancelled
+from peakmesh_agent.devices.mqtt.broker import Broker, Client, subscribe
 from peakmesh_agent.devices.mqtt.car_requests import HINTS, read_request
-from peakmesh_agent.devices.mqtt.discovery import discovery_message
+from peakmesh_agent.devices.mqtt.discovery import STATUS_REPEAT_S, discovery_message
 from peakmesh_agent.devices.mqtt.topics import Topics
 
 _STATUSES_PER_SLOT = 20  # At most, and at most one in a real second.
@@ -32,7 +35,7 @@ class OwnerTopics:
         await self.broker.stay_connected(self._session)
 
     @asynccontextmanager
-    async def connection(self, device_topics: list[str]) -> AsyncIterator[aiomqtt.Client]:
+    async def connection(self, device_topics: list[str]) -> AsyncIterator[Client]:
         """Whoever holds it runs `report`, and passes each message to `receive`."""
         link, topics = self._link, self._topics
         will = aiomqtt.Will(topics.availability, "offline", qos=1, retain=True)
@@ -53,15 +56,17 @@ class OwnerTopics:
         elif message.topic.value in self._topics.requests and self._link.takes_requests:
             self._request(message.topic.value, message.payload, retained=message.retain)
 
-    async def report(self, client: aiomqtt.Client) -> None:
+    async def report(self, client: Client) -> None:
         link = self._link
         pause_s = min(max(link.slot_s / link.clock.speed / _STATUSES_PER_SLOT, 0.1), 1)
         published = None
+        published_s = -math.inf
         while True:
             status = link.status()
-            if status != published:
-                await client.publish(self._topics.status, json.dumps(status), qos=1, retain=True)
+            if status != published or time.monotonic() - published_s >= STATUS_REPEAT_S:
+                await self._announce(client, self._topics.status, json.dumps(status))
                 published = status
+                published_s = time.monotonic()
             stop_if_cancelled()
             await asyncio.sleep(pause_s)
 
@@ -71,20 +76,23 @@ class OwnerTopics:
             async for message in client.messages:
                 self.receive(message)
 
-    async def _introduce(self, client: aiomqtt.Client, device_topics: list[str]) -> None:
+    async def _introduce(self, client: Client, device_topics: list[str]) -> None:
         link, topics = self._link, self._topics
         wanted = list(device_topics)
         if link.controllable:
             wanted.append(topics.opt_out)
         if link.takes_requests:
             wanted += topics.requests
-        for topic in wanted:
-            if (await client.subscribe(topic))[0] != 0:
-                link.log.warning("the broker refuses to let us read %r", topic)
+        await subscribe(client, wanted, link.log)
         if self._mqtt.discovery:
             message = discovery_message(link.load, topics, controllable=link.controllable)
-            await client.publish(topics.discovery, json.dumps(message), qos=1, retain=True)
-        await client.publish(topics.availability, "online", qos=1, retain=True)
+            await self._announce(client, topics.discovery, json.dumps(message))
+        await self._announce(client, topics.availability, "online")
+
+    async def _announce(self, client: Client, topic: str, payload: str) -> None:
+        refusal = await client.deliver(topic, payload, retain=True)
+        if refusal:
+            self._link.warn(topic, refusal)
 
     def _switch(self, payload: bytes, *, retained: bool) -> None:
         """A retained order is an old one: the owner may have changed their mind since."""
@@ -104,6 +112,6 @@ class OwnerTopics:
             link.ignore(key, "retained" if retained else "unreadable", text)
 
 
-async def farewell(client: aiomqtt.Client, will: aiomqtt.Will) -> None:
+async def farewell(client: Client, will: aiomqtt.Will) -> None:
     with suppress(aiomqtt.MqttError):
         await client.publish(will.topic, will.payload, will.qos, will.retain, timeout=_FAREWELL_S)

@@ -1,54 +1,33 @@
 """`[device]` for the driver `mqtt`."""
 
-from string import Template
+from collections.abc import Collection
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from peakmesh_agent.config.device import Device, OnExpiry, Topic
+from peakmesh_agent.config.device import OnExpiry, Topic
+from peakmesh_agent.devices.settings import (
+    JsonDevice,
+    JsonSource,
+    check_signal_names,
+    check_template,
+    mentions,
+)
 from peakmesh_protocol.types import Strict
 
-PLACEHOLDERS = ("value", "fallback", "expires_in_s")
+Payload = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(check_template)]
 
 
-def _check_template(text: str) -> str:
-    template = Template(text)
-    if not template.is_valid() or {*template.get_identifiers()} - {*PLACEHOLDERS}:
-        raise ValueError(
-            f"{text!r:.80} has an unknown $: use $value, $fallback, $expires_in_s, or $$ for $"
-        )
-    return text
-
-
-def _mentions(payload: str, placeholder: str) -> bool:
-    return placeholder in Template(payload).get_identifiers()
-
-
-Payload = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_check_template)]
-
-
-class SignalSource(Strict):
+class SignalSource(JsonSource):
     """Where one signal is found. Its value is the device's number × scale + offset."""
 
     topic: Topic | None = Field(None, description="By default the device's state_topic")
-    path: str | list[str] | None = Field(
-        None, description='Into JSON, as "ENERGY.Power"; by default the signal, or a bare value'
-    )
-    scale: float = Field(1, description="0.001 for a device that reports W or Wh")
-    offset: float = Field(0, description="Added after scaling")
-    on: list[str] = Field(default_factory=list, description="The words or codes that mean 1")
-    off: list[str] = Field(default_factory=list, description="The words or codes that mean 0")
     trust_retained: bool = Field(
         False, description="Accept a retained value with no time, if it is sent only on change"
     )
 
-    @model_validator(mode="after")
-    def _can_vary(self) -> Self:
-        if not self.scale:
-            raise ValueError("scale is 0: give what one of the device's units is in ours")
-        if bool(self.on) != bool(self.off):
-            raise ValueError('give both on and off, as in on = ["B", "C"] and off = ["A"]')
-        return self
+    def believes(self, doubt: str) -> bool:
+        return doubt == "retained" and self.trust_retained
 
 
 class CommandFormat(Strict):
@@ -72,7 +51,7 @@ class CommandFormat(Strict):
     @property
     def expires(self) -> bool:
         """Whether even a command for no power ends by itself."""
-        return self.payload is None or _mentions(self.payload_off or self.payload, "expires_in_s")
+        return self.payload is None or mentions(self.payload_off or self.payload, "expires_in_s")
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -85,20 +64,17 @@ class CommandFormat(Strict):
                 "payload_release is missing: give what the device should get when the agent lets "
                 'go of it, such as "ON" for a heater with its own thermostat, or "" for nothing'
             )
-        elif not self.payload_off and not _mentions(self.payload, "value"):
+        elif not self.payload_off and not mentions(self.payload, "value"):
             raise ValueError('payload has no $value: add it, or add a payload_off such as "OFF"')
         return self
 
 
-class MqttDevice(Device):
+class MqttDevice(JsonDevice):
     """One load's topics, and the form of its messages."""
 
     state_topic: Topic | None = Field(None, description="By default <prefix>/<name>/state")
     read: dict[str, SignalSource] = Field(
         default_factory=dict, description="By signal, where the defaults do not fit"
-    )
-    time_path: str | list[str] = Field(
-        "time", description="Where JSON says when it was measured: Unix seconds or ISO 8601"
     )
     command: CommandFormat = Field(
         default_factory=CommandFormat, description="How a setpoint is sent"
@@ -110,14 +86,21 @@ class MqttDevice(Device):
         if form.payload is None:
             return "fallback"
         if not form.expires:
-            return "off" if self.relay and _mentions(form.payload, "expires_in_s") else "holds"
+            return "off" if self.relay and mentions(form.payload, "expires_in_s") else "holds"
         texts = (form.payload, form.payload_off or form.payload)
-        told = all(_mentions(text, key) for text in texts for key in ("fallback", "expires_in_s"))
+        told = all(mentions(text, key) for text in texts for key in ("fallback", "expires_in_s"))
         return "fallback" if told else "own_control"
+
+    @property
+    def sources(self) -> dict[str, SignalSource]:
+        return self.read
+
+    def check_load(self, kind: str, signals: Collection[str], *, controllable: bool) -> None:
+        check_signal_names(self.read, signals)
 
     @model_validator(mode="after")
     def _switchable(self) -> Self:
         payload = self.command.payload
-        if payload and not self.relay and not _mentions(payload, "value"):
+        if payload and not self.relay and not mentions(payload, "value"):
             raise ValueError("command.payload has no $value: add it, or set relay = true")
         return self

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from hashlib import sha256
 
 from peakmesh_agent.config.device import Mqtt
-from peakmesh_agent.config.tables import suggest
 from peakmesh_agent.devices.mqtt.settings import MqttDevice, SignalSource
 from peakmesh_protocol.errors import InputError
 
@@ -31,10 +30,7 @@ class Topics:
         return self._device.read.get(signal, SignalSource()).topic or self._state
 
 
-def check_signals(device: MqttDevice, signals: Collection[str], topics: Topics, place: str) -> None:
-    for unknown in device.read.keys() - {*signals}:
-        fix = suggest(unknown, signals, "signals") if signals else "it reads nothing, so remove it"
-        raise InputError(f"{place}: read: this load has no signal {unknown!r:.60}: {fix}")
+def check_topics(signals: Collection[str], topics: Topics, place: str) -> None:
     for signal in signals:
         if topics.of(signal) in (topics.command, topics.status, topics.opt_out):
             raise InputError(

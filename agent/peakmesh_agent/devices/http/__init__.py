@@ -1,0 +1,1 @@
+"""Meters that are asked for JSON over HTTP."""

@@ -1,0 +1,1 @@
+"""Meters, inverters, batteries and chargers on Modbus TCP."""
