@@ -10,7 +10,12 @@ from peakmesh.fleet.schema import fleet_schema
 from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.system.atomic_files import write_together
 
-TEMPLATE = Path(__file__).with_name("init.toml")
+TEMPLATES = Path(__file__).with_name("templates")
+SITES = {
+    "car-park": "six OCPP chargers and a Modbus meter",
+    "flats": "chargers on a garage circuit, hot water and solar panels",
+    "home": "a charger, a heat pump and a battery",
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,13 +25,19 @@ def configure(parser: ArgumentParser) -> None:
         metavar="DIR",
         help="where to write fleet.toml and fleet.schema.json; a file that exists is kept",
     )
+    parser.add_argument(
+        "--site",
+        choices=SITES,
+        help="a live site with its devices, in place of an example to plan once: "
+        + "; ".join(f"{site} has {has}" for site, has in SITES.items()),
+    )
 
 
 def execute(options: Namespace) -> int:
     folder: Path = options.folder
     fleet = folder / "fleet.toml"
     texts = {
-        fleet: TEMPLATE.read_text(encoding="utf-8"),
+        fleet: (TEMPLATES / f"{options.site or 'example'}.toml").read_text(encoding="utf-8"),
         folder / "fleet.schema.json": json.dumps(fleet_schema(), indent=1) + "\n",
     }
     missing = {path: text for path, text in texts.items() if not os.path.lexists(path)}
@@ -44,5 +55,11 @@ def execute(options: Namespace) -> int:
         ) from None
     for path in texts:
         print(f"{'wrote' if path in missing else 'kept'} {path}")
-    print(f"next: {shlex.join(['peakmesh', 'run', str(fleet), '--out', str(folder / 'out')])}")
+    if options.site:
+        print(
+            f"next: put in your devices' addresses, then peakmesh probe {shlex.quote(str(fleet))}"
+        )
+    else:
+        print(f"for a live site with devices, init takes --site {', '.join(SITES)}")
+        print(f"next: {shlex.join(['peakmesh', 'run', str(fleet), '--out', str(folder / 'out')])}")
     return 0

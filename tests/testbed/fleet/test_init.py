@@ -6,7 +6,7 @@ import jsonschema
 import pytest
 
 import peakmesh
-from peakmesh.commands.init import TEMPLATE
+from peakmesh.commands.init import SITES, TEMPLATES
 from peakmesh.fleet.schema import fleet_schema
 from support.fleets import car, fleet, house
 from support.tools import EXAMPLES
@@ -41,13 +41,30 @@ def test_the_first_line_names_the_schema_beside_it(command, tmp_path, validator)
 
 
 def test_what_is_commented_out_works_too(tmp_path, validator):
-    text = re.sub(r"^# (\[|\w+ = )", r"\1", TEMPLATE.read_text("utf-8"), flags=re.M)
+    text = re.sub(
+        r"^# (\[|\w+ = )", r"\1", (TEMPLATES / "example.toml").read_text("utf-8"), flags=re.M
+    )
     (tmp_path / "fleet.toml").write_text(text, "utf-8")
     (tmp_path / "sessions.csv").write_text("start,end,kWh\n2026-01-14 16:00,2026-01-14 20:00,8\n")
     ready = peakmesh.load_fleet(tmp_path / "fleet.toml")
     assert ready.names[-2:] == ["pool-pump", "garage-2"]
     assert ready.shared.tariff and not ready.warnings
     validator.validate(as_json(tomllib.loads(text)))
+
+
+@pytest.mark.parametrize("site", SITES)
+def test_each_site_is_live_and_valid_with_or_without_its_options(
+    command, tmp_path, validator, site
+):
+    assert command("init", ".", "--site", site).status == 0
+    text = (tmp_path / "fleet.toml").read_text("utf-8")
+    assert command("provision", "fleet.toml", "--out", "site", "--loopback", 7000).status == 0
+    for version in (text, re.sub(r"^# (\[|\w+ = )", r"\1", text, flags=re.M)):
+        table = tomllib.loads(version)
+        validator.validate(as_json(table))
+        ready = peakmesh.load_fleet(table)
+        assert ready.live and not ready.warnings
+        assert all(member.placement.device for member in ready.members.values())
 
 
 def test_nothing_is_overwritten(command, tmp_path):
