@@ -89,6 +89,10 @@ class DemandMeter:
         """Under `demand_charge_per_kw`."""
         return self.ledger.billed_kw(time_s)[PLAIN_CHARGE]
 
+    def free_kw(self, time_s: float) -> float:
+        """The power that adds nothing to any demand charge at this time."""
+        return min((each.free_kw for each in self.ledger.allowances(time_s)), default=math.inf)
+
     def open_charges(self, now_s: float) -> list[OpenCharge]:
         slot = self._slots.at(now_s)
         if slot != self._open_slot or now_s >= self._open_until_s - _ROUNDING_S:

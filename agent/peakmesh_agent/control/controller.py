@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.tariff import Tariff
@@ -10,6 +9,7 @@ from peakmesh_agent.control.billing import DemandMeter
 from peakmesh_agent.control.estimators.base import Signal
 from peakmesh_agent.control.estimators.kinds import estimator_for
 from peakmesh_agent.control.estimators.meter import MeterEstimator
+from peakmesh_agent.control.keeping import serves_the_site
 from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder, Command
 from peakmesh_agent.control.regulation.bill_guard import BillGuard
@@ -44,7 +44,8 @@ class LoadController:
 
     The daemon and the simulator drive it alike. They call `observe` for each reading, `receive` for
     each message of a wave, and `poll` after either and at `wake_s`. Then they send what is in
-    `outbox`, and hand `command` to the device.
+    `outbox`, and hand `command` to the device. Before each slot they ask for the `kept_plan`. An
+    agent that has none calls the others to negotiate, and if no agent does, all `keep` theirs.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class LoadController:
         if state is None or state.kind != load.kind:
             state = LiveState(kind=load.kind, **({"billed": state.billed} if state else {}))
         tariff = shared.tariff or _PEAK_ONLY
-        shared = replace(shared, tariff=tariff, live=True)
+        shared = shared.changed(tariff=tariff, live=True)
         wiring = shared.wiring
         self.state = state
         self.slots = Slots.of(shared.horizon, live, bounded=replaying)
@@ -119,7 +120,8 @@ class LoadController:
         self.fast_loop.waves.neighbours = sorted(neighbours)
         roster = tuple(roster) or (name, *self.fast_loop.waves.neighbours)
         self.fast_loop.roster = roster
-        self.replanner.shared = replace(self.replanner.shared, roster=roster)
+        if roster != self.replanner.shared.roster:
+            self.replanner.shared = self.replanner.shared.changed(roster=roster)
         if self.bidder:
             self.bidder.phase = phase_of(name, roster)
 
@@ -162,6 +164,27 @@ class LoadController:
             ]
             self.bidder.share_kw = min(shares_kw, default=None)
             self.bidder.update(plan, now_s)
+
+    def kept_plan(self, slot: int, now_s: float) -> SlotPlan | None:
+        """The last plan from this slot on, or None if we need a new one."""
+        self._advance(now_s)
+        kept = self.replanner.kept(slot)
+        if kept is None or not self.fast_loop.running(now_s):
+            return None
+        power_kw = self.bidder.draw_kw(now_s) if self.bidder else 0
+        if not self.estimator.can_keep(kept, now_s, power_kw):
+            return None
+        if not self.fast_loop.leads:
+            return kept
+        negotiated = self.replanner.negotiated
+        assert negotiated is not None
+        free_kw = self.demand.free_kw(kept.start_s)
+        serves = serves_the_site(kept, negotiated, self.regulator.last_wave, free_kw)
+        return kept if serves else None
+
+    def keep(self, plan: SlotPlan, now_s: float) -> SlotPlan:
+        self._advance(now_s)
+        return self.replanner.adopt(plan, now_s)
 
     def prepare(self, slot: int, now_s: float, *, warm: bool = True) -> Planner:
         self._advance(now_s)

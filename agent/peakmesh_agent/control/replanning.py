@@ -6,6 +6,7 @@ import numpy as np
 
 from peakmesh_agent.control.billing import DemandMeter
 from peakmesh_agent.control.estimators.base import StateEstimator
+from peakmesh_agent.control.keeping import LONGEST_KEPT
 from peakmesh_agent.control.outlook import Outlook
 from peakmesh_agent.control.preference import own_price
 from peakmesh_agent.control.regulation.branches import Branch
@@ -27,7 +28,8 @@ class RecedingHorizonController:
 
     Shortly before a slot, its owner calls `prepare`, lets the planner negotiate, and calls
     `commit`. A plan made with others is taken as it is. Failing that, the load follows the last
-    such plan, and failing that it plans alone. The fast loop reads the result from `plan_at`.
+    such plan, and failing that it plans alone. If no agent needs a new plan, the owner passes the
+    `kept` one to `adopt` instead. The fast loop reads the result from `plan_at`.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class RecedingHorizonController:
     ) -> None:
         self.shared = shared  # The roster and the solver may be replaced between plans.
         self.latest: SlotPlan | None = None  # The last that was committed.
+        self.negotiated: SlotPlan | None = None  # The last negotiation's, if it may be kept.
         self._estimator = estimator
         self._slots = slots
         self._state = state
@@ -112,7 +115,23 @@ class RecedingHorizonController:
         if draft.setpoint is not None:  # The owner had opted out.
             plan = replace(plan, wanted_kw=draft.wanted_kw, safe_kw=draft.wanted_kw)
             source = "opted_out"
-        self.latest = plan = replace(plan, setpoint=_setpoint(plan, source))
+        plan = replace(plan, setpoint=_setpoint(plan, source))
+        uncut = np.array_equal(plan.safe_kw, plan.wanted_kw)
+        self.negotiated = plan if source == "fleet" and uncut else None
+        return self.adopt(plan, now_s)
+
+    def kept(self, slot: int) -> SlotPlan | None:
+        """The whole fleet's plan from this slot on. None if there is none that is recent."""
+        plan = self.negotiated
+        if plan is None or plan.members != len(self.shared.roster) or self._state.opted_out:
+            return None
+        age = slot - self._slots.at(plan.start_s)
+        if not 0 < age < LONGEST_KEPT * self._slots.window_slots:
+            return None
+        return plan.moved_on(age, self.shared.changed(horizon=self._slots.window(slot)))
+
+    def adopt(self, plan: SlotPlan, now_s: float) -> SlotPlan:
+        self.latest = plan
         self._keep(self._slots.at(plan.start_s), plan)
         self._estimator.remember(plan, now_s)
         return plan
@@ -125,7 +144,7 @@ class RecedingHorizonController:
         if self._agreed_revision != self._estimator.revision:
             self._state.agreed = None
         return SlotPlan(
-            shared=replace(self.shared, horizon=horizon),
+            shared=self.shared.changed(horizon=horizon),
             model=model,
             wanted_kw=uncontrolled_kw,
             safe_kw=uncontrolled_kw,
@@ -178,6 +197,7 @@ class RecedingHorizonController:
             shortfall=own.shortfall,
             total_kw=np.array(plan.total_kw) if plan.total_kw else None,
             members=decision.members,
+            free_kw=self._demand.free_kw(draft.start_s),
         )
 
     def _without_the_fleet(

@@ -1,8 +1,8 @@
 """What a load means to do from one slot on, which is what replanning hands to the fast loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ class SlotPlan:
     """Each array has a value for every slot of the window that begins with this slot."""
 
     shared: SharedSettings
-    model: Model
+    model: Model  # Of the window that was negotiated, which began `age` slots earlier.
     wanted_kw: Vector  # As negotiated. The fast loop cuts it where a limit demands.
     safe_kw: Vector  # Cut back beforehand, for an agent that no fast loop has ever reached.
     setpoint: Setpoint | None  # None for a stand-in, while no plan has been made for this slot.
@@ -39,12 +39,29 @@ class SlotPlan:
     shortfall: Shortfall | None = None
     total_kw: Vector | None = None  # The fleet's, if the plan was made with it.
     members: int = 1
+    free_kw: float = 0  # The power that was already paid for, when it was negotiated.
+    age: int = 0
+
+    def moved_on(self, by: int, shared: SharedSettings) -> Self:
+        """For a window that begins `by` slots later. The last slot's values fill its new end."""
+        slots = np.minimum(np.arange(by, by + shared.horizon.slots), len(self.wanted_kw) - 1)
+        start_s = shared.horizon.start_utc.timestamp()
+        end_s = start_s + 60 * shared.horizon.slot_minutes
+        return replace(
+            self,
+            shared=shared,
+            wanted_kw=self.wanted_kw[slots],
+            safe_kw=self.safe_kw[slots],
+            total_kw=None if self.total_kw is None else self.total_kw[slots],
+            setpoint=Setpoint(float(self.safe_kw[slots[0]]), start_s, end_s, "fleet"),
+            age=by,
+        )
 
     @cached_property
     def start_s(self) -> float:
         return self.shared.horizon.start_utc.timestamp()
 
-    @property
+    @cached_property
     def end_s(self) -> float:
         return self.start_s + 60 * self.shared.horizon.slot_minutes
 
@@ -52,6 +69,11 @@ class SlotPlan:
     def price(self) -> Vector:
         """Of energy, in the objective's units."""
         return self.shared.objective.price
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether every slot has the same price, and counts alike under every demand charge."""
+        return not any(np.ptp(each) for each in (self.price, *self.shared.objective.weight))
 
     @cached_property
     def cheaper(self) -> NDArray[np.bool_]:

@@ -105,6 +105,8 @@ class Reporter:
         slot_plan = live.controller.replanner.latest
         assert slot_plan is not None
         shared, model, power_kw = slot_plan.shared, slot_plan.model, slot_plan.safe_kw
+        if slot_plan.age:
+            model = live.controller.estimator.model(shared.horizon, live.clock.now(), 0)
         follow = model.run_open_loop if isinstance(model, Storage) else model.follow
         schedule = follow(power_kw)
         stay = live.controller.state.belief.stay
@@ -112,6 +114,8 @@ class Reporter:
         before_kw = self._baseline.advance(shared.horizon, model, float(power_kw[0]), arrival_s)
         plan = self._runtime.plan
         current = plan if plan and plan.slot_starts == shared.slot_starts else None
+        if plan and slot_plan.age and slot_plan.total_kw is not None:
+            current = plan.model_copy(update={"total_kw": slot_plan.total_kw.tolist()})
         states = schedule.states if schedule else {}
         return self._describe(shared, model, power_kw, before_kw, states, current)
 

@@ -1,8 +1,9 @@
 """The horizon, solver and tariff of a negotiation, which all agents must see alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
+from typing import Any
 
 from peakmesh_agent.config.calendar import Calendar
 from peakmesh_agent.config.solver import Solver
@@ -17,6 +18,7 @@ from peakmesh_protocol.messages import MAX_FRAME_BYTES, MAX_PARTS, pack
 from peakmesh_protocol.types import Strict, Vector
 
 _USABLE_FRAME_BYTES = 0.9 * MAX_FRAME_BYTES  # The rest is for names and the other fields.
+_MOST_PARTS_KEPT = 8  # A negotiation without faults asks for three.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,21 @@ class SharedSettings:
     live: bool = False
     circuits: tuple[Circuit, ...] = ()
     import_limit_may_drop: bool = False  # Live: the meter may be told a lower site limit.
+    _last_change: list[tuple[dict[str, Any], "SharedSettings"]] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
+    _parts: dict[object, Objective] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    def changed(self, **changes: Any) -> "SharedSettings":
+        """Like `replace`, but the same call again gives the same object.
+
+        So simulated agents, which are handed one object, work out what follows from it only once.
+        """
+        if not self._last_change or self._last_change[0][0] != changes:
+            self._last_change[:] = [(changes, replace(self, **changes))]
+        return self._last_change[0][1]
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -51,7 +68,12 @@ class SharedSettings:
         if not self.live:
             return self.objective
         fraction = members / max(len(self.roster), members)
-        return self.formulation.objective(billed_kw, measured).share(fraction)
+        key = (fraction, billed_kw, None if measured is None else measured.tobytes())
+        if key not in self._parts:
+            if len(self._parts) == _MOST_PARTS_KEPT:
+                self._parts.clear()
+            self._parts[key] = self.formulation.objective(billed_kw, measured).share(fraction)
+        return self._parts[key]
 
     def check_size(self, place: str) -> None:
         """Raises InputError unless the fullest update fits in a frame."""

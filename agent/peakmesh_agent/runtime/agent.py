@@ -42,6 +42,7 @@ class AgentRuntime:
         self.on_progress: Callable[[Progress], None] | None = None
         self.on_rewire: Callable[[], None] | None = None
         self._counts: Counter[str] = Counter()
+        self._call: list[tuple[str, Message]] = []  # Read by `is_called`, and not yet by a node.
         self.mesh.connect(network.neighbour)
 
     def rewire(self, neighbours: Iterable[Peer], roster: Iterable[str]) -> None:
@@ -55,6 +56,15 @@ class AgentRuntime:
         """By reason."""
         current = self.node.counts if self.node else Counter()
         return self._counts + current + self.mesh.refusals.counts
+
+    async def is_called(self, run: int, until_s: float) -> bool:
+        """Whether a neighbour begins this run by then. If so, `negotiate` must follow."""
+        loop = asyncio.get_running_loop()
+        while True:
+            self._call = [each for each in self.mesh.take() if each[1].run == run]
+            if self._call or loop.time() >= until_s:
+                return bool(self._call)
+            await self.mesh.wait(until_s)
 
     async def negotiate(
         self, node: Node, planner: Planner, on_adopt: Callable[[Plan], None] | None = None
@@ -70,10 +80,12 @@ class AgentRuntime:
         slow = self.config.live is not None and not self.rounds  # The first round imports a solver.
         while True:
             started_s = loop.time()
+            messages = self._call + self.mesh.take()
+            self._call = []
             if slow:
-                await asyncio.to_thread(self._turn, node, self.mesh.take(), started_s)
+                await asyncio.to_thread(self._turn, node, messages, started_s)
             else:
-                self._turn(node, self.mesh.take(), started_s)
+                self._turn(node, messages, started_s)
             if earlier_rounds + planner.rounds > self.rounds:
                 self.rounds = earlier_rounds + planner.rounds
                 slow = loop.time() - started_s > _SLOW_ROUND_S

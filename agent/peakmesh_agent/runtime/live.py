@@ -9,6 +9,7 @@ from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
 from peakmesh_agent.control.live_load import LiveLoad
+from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.state import LiveState
 from peakmesh_agent.devices.link import DeviceLink
 from peakmesh_agent.runtime.agent import AgentRuntime
@@ -20,14 +21,16 @@ from peakmesh_protocol.wave_messages import WaveMessage
 # As fractions of the lead. What the deadline leaves is for the decision to spread, and clock skew.
 _DEADLINE = 0.6
 _PEER_TIMEOUT = 0.25
+_CALL_WAIT = 0.3  # For a call to negotiate. Clocks may differ by the peer timeout.
 _COMMIT_MARGIN = 0.05
 
 
 class LiveAgent:
     """The asyncio shell around a `LoadController`.
 
-    `run` negotiates a plan before each slot. The fast loop runs beside it in callbacks: on a wave's
-    message, on a reading, and on a timer. A driver uses `link`, and monitoring reads `controller`.
+    `run` negotiates or keeps a plan before each slot. The fast loop runs beside it in callbacks: on
+    a wave's message, on a reading, and on a timer. A driver uses `link`, and monitoring reads
+    `controller`.
     """
 
     def __init__(self, runtime: AgentRuntime, settings: Live) -> None:
@@ -90,8 +93,13 @@ class LiveAgent:
     async def replan(self, slot: int) -> None:
         runtime, controller = self._runtime, self.controller
         controller.rewire(runtime.mesh.dialers, runtime.roster)
-        planner = controller.prepare(slot, self.clock.now())
         self.estimates.note_plan(controller.slots.window(slot))
+        kept = controller.kept_plan(slot, self.clock.now())
+        wait_ends_s = self._loop.time() + _CALL_WAIT * self._lead_s
+        if kept and not await runtime.is_called(slot, wait_ends_s):
+            self._follow(controller.keep(kept, self.clock.now()), "the last plan still serves")
+            return
+        planner = controller.prepare(slot, self.clock.now())
         node = planner.node(runtime.mesh.dialers, self._loop.time(), run=slot)
         left_s = (controller.slots.start_of(slot) - self.clock.now()) / self.clock.speed
         end_s = self._loop.time() + min(left_s, self._lead_s) - _COMMIT_MARGIN * self._lead_s
@@ -102,21 +110,24 @@ class LiveAgent:
             async with asyncio.timeout_at(end_s):
                 await runtime.negotiate(node, planner)
                 finished = planner
-        plan = controller.commit(finished, self.clock.now())
-        self._save()
-        self._poll_soon()
-        assert plan.setpoint is not None
-        runtime.log.info(
-            "%s: %.3f kW from %s (%s)",
-            plan.shared.horizon.start_utc.strftime("%Y-%m-%dT%H:%M:%SZ"),
-            plan.setpoint.power_kw,
-            plan.setpoint.source,
-            finished.plan.headline() if finished and finished.plan else "no plan in time",
-        )
+        outcome = finished.plan.headline() if finished and finished.plan else "no plan in time"
+        self._follow(controller.commit(finished, self.clock.now()), outcome)
         if finished:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(end_s):
                     await runtime.linger(node)
+
+    def _follow(self, plan: SlotPlan, outcome: str) -> None:
+        self._save()
+        self._poll_soon()
+        assert plan.setpoint is not None
+        self._runtime.log.info(
+            "%s: %.3f kW from %s (%s)",
+            plan.shared.horizon.start_utc.strftime("%Y-%m-%dT%H:%M:%SZ"),
+            plan.setpoint.power_kw,
+            plan.setpoint.source,
+            outcome,
+        )
 
     def _rewire(self) -> None:
         self.controller.rewire(self._runtime.mesh.dialers, self._runtime.roster)

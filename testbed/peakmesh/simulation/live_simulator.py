@@ -72,8 +72,13 @@ class LiveSimulator:
                 self._act(name, controller)
         self.now_s = until_s
 
-    def replan(self, slot: int, *, warm: bool = True) -> int:
-        """One slot's negotiation, which takes no time on this clock. Returns its rounds."""
+    def replan(self, slot: int, *, warm: bool = True) -> int | None:
+        """One slot's negotiation, which takes no time on this clock.
+
+        Returns its rounds, or None if no agent called for one and all have kept their plans.
+        """
+        if self._keep_plans(slot):
+            return None
         planners = {
             name: controller.prepare(slot, self.now_s, warm=warm)
             for name, controller in self.controllers.items()
@@ -84,6 +89,17 @@ class LiveSimulator:
         for name, controller in self.controllers.items():
             controller.commit(planners[name] if name in record.finished else None, self.now_s)
         return max((plan.rounds for plan in record.plans.values()), default=0)
+
+    def _keep_plans(self, slot: int) -> bool:
+        plans = []
+        for controller in self.controllers.values():
+            plan = controller.kept_plan(slot, self.now_s)
+            if plan is None:
+                return False
+            plans.append(plan)
+        for controller, plan in zip(self.controllers.values(), plans, strict=True):
+            controller.keep(plan, self.now_s)
+        return True
 
     def _act(self, name: str, controller: LoadController) -> None:
         arrives_s = self.now_s + self._delay_s

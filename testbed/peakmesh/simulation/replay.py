@@ -32,7 +32,7 @@ _LIMIT_WINS = (
 @dataclass
 class Replay:
     plan: Plan
-    rounds: list[int] = field(default_factory=list)  # Of each replan.
+    rounds: list[int] = field(default_factory=list)  # Of each negotiation.
 
 
 class _Site:
@@ -76,10 +76,10 @@ class _Site:
 
     def plan_first_slot(self, warm: bool) -> int:
         self._plug_and_unplug()
-        return self._fleet.replan(0, warm=warm)
+        return self._fleet.replan(0, warm=warm) or 0
 
     def run_slot(self, slot: int, warm: bool, *, last: bool) -> int | None:
-        """Returns the rounds in which the next slot was planned."""
+        """Returns the rounds in which the next slot was planned, unless the plan was kept."""
         start_s = self._start_s + slot * self._slot_s
         end_s = start_s + self._slot_s
         moments = {start_s}

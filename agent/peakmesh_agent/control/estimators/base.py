@@ -12,6 +12,8 @@ from peakmesh_agent.control.state import Estimate, EstimatorState
 from peakmesh_agent.loads.base import Load, Model, Shortfall
 from peakmesh_agent.timeseries.horizon import Horizon
 
+_SAME_KW = 0.05
+
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
@@ -77,6 +79,14 @@ class StateEstimator:
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         return Flexibility(from_s=plan.start_s, until_s=plan.end_s)
+
+    def can_keep(self, plan: SlotPlan, now_s: float, power_kw: float) -> bool:
+        """Whether this plan of an earlier negotiation still suits the load."""
+        if self.controllable:
+            return False
+        forecast_kw = self.model(plan.shared.horizon, now_s, power_kw).uncontrolled_kw()
+        negotiated = max(len(forecast_kw) - plan.age, 1)
+        return bool(np.abs(forecast_kw - plan.wanted_kw)[:negotiated].max() <= _SAME_KW)
 
     def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
         """The device draws only this fraction of an offer, and no more than `takes_kw`."""

@@ -24,6 +24,7 @@ from peakmesh_agent.timeseries.horizon import Horizon
 _FRESH_S = 900  # A car's need or departure that comes this long before its plug-in belongs to it.
 _FULL_KWH = 1e-9
 _MISSED_KWH = 0.1  # Less than this is no shortfall worth telling a driver of.
+_BEHIND_KWH = 0.5  # The fast loop makes up for this much that a plan lacks.
 
 
 class CarEstimator(StateEstimator, ABC):
@@ -122,6 +123,20 @@ class CarEstimator(StateEstimator, ABC):
             unplanned_kw=unplanned_kw,
             slack_s=leaves_s - now_s - 3600 * need_kwh / max(self._rate_kw, 1e-3),
         )
+
+    def can_keep(self, plan: SlotPlan, now_s: float, power_kw: float) -> bool:
+        stay = self._stay(plan.end_s)
+        need_kwh = self._need_kwh - max(power_kw, 0) * max(plan.start_s - now_s, 0) / 3600
+        if stay is None or need_kwh <= _FULL_KWH:
+            # Where slots differ, others may want those that it no longer needs.
+            return not plan.wanted_kw.any() or plan.is_flat
+        if plan.revision != self.revision:
+            return plan.is_flat  # Then any spare power will do. The leader sees if there is some.
+        slots_left = math.ceil((stay.departure_s - plan.start_s) / self._slots.slot_s)
+        if slots_left > self._slots.window_slots - plan.age:
+            return True  # A later plan will see to the rest.
+        planned_kwh = plan.wanted_kw[: max(slots_left, 0)].sum() * self._slots.home.slot_h
+        return bool(need_kwh <= planned_kwh + _BEHIND_KWH)
 
     def limit_rate(self, ratio: float, takes_kw: float | None) -> None:
         self._rate_kw = min(ratio * self._max_kw, math.inf if takes_kw is None else takes_kw)

@@ -8,6 +8,7 @@ import numpy as np
 from peakmesh_agent.config.wiring import PHASES
 from peakmesh_agent.control.estimators.base import Signal, StateEstimator
 from peakmesh_agent.control.intervals import IntervalEnergy
+from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import EstimatorState
 from peakmesh_agent.loads.base import Model
@@ -78,6 +79,10 @@ class MeterEstimator(StateEstimator):
         self._forecast_kw = {s: kw for s, kw in self._forecast_kw.items() if 0 < slot - s < 4}
         self._forecast_kw[slot] = float(forecast_kw[0])
         return Profile(forecast_kw)
+
+    def can_keep(self, plan: SlotPlan, now_s: float, power_kw: float) -> bool:
+        """A lowered limit has no known end, so each slot's plan assumes a later one."""
+        return self.lowered_limit_kw is None and super().can_keep(plan, now_s, power_kw)
 
     def uncertainty_kw(self, forecast_kw: float) -> float:
         """How far off a forecast of this size may well be."""

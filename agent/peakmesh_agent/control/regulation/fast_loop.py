@@ -44,6 +44,7 @@ class FastLoop:
         self.waves = Waves(name, self, answer_s=timing.answer_s, forget_s=3 * timing.period_s)
         self.granted_s = -math.inf  # When the last grant came, or was made.
         self.grants = 0
+        self.leads = False  # Whether the last wave that we bid in ended with us.
         self._name = name
         self._branch = branch.name
         self._participant = participant
@@ -90,12 +91,14 @@ class FastLoop:
             self.waves.start(now_s, rank=self._rank)
 
     def bid(self, children: list[Bid], now_s: float) -> Bid:
+        self.leads = False
         plan = self._replanner.plan_at(now_s)
         own = self._participant.bid(plan, now_s) if self._participant else _fixed_bid(plan)
         self._own_bid = Bid(members=1, branches={self._branch: own})
         return add_bids([self._own_bid, *children])
 
     def decide(self, total: Bid, now_s: float) -> Grant | None:
+        self.leads = True
         grant = self._regulator.decide(total, self._replanner.plan_at(now_s), self._roster, now_s)
         # At most every other wave is an extra one.
         self._following_up = self._regulator.raises_wait and not self._following_up

@@ -16,7 +16,7 @@ from peakmesh_agent.control.regulation.metering import Metering, MeteringPoint
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.state import FallbackAgreement, RegulationState
-from peakmesh_protocol.wave_messages import Bid, BranchGrant, Draw, Grant
+from peakmesh_protocol.wave_messages import Bid, BranchGrant, Cause, Draw, Grant
 
 _WORTH_A_WAVE_KW = 0.3
 
@@ -30,6 +30,15 @@ class HeldLimit:
     guard: LimitGuard
     import_kw: float  # Either is infinite if the limit does not bind that way.
     export_kw: float
+
+
+@dataclass(frozen=True)
+class WaveSummary:
+    """What a wave showed of the need for a new plan."""
+
+    whole: bool = False  # Whether every member bid.
+    unplanned_kw: float = 0  # The even rate that cars need which the plan has not met.
+    causes: frozenset[Cause] = frozenset()  # For which any load was refused power.
 
 
 class Regulator:
@@ -47,6 +56,7 @@ class Regulator:
         self.metering = Metering(wiring, stored, timing)
         self.held: list[HeldLimit] = []  # In the last wave.
         self.raises_wait = False  # Whether another wave would pass on power that is free now.
+        self.last_wave = WaveSummary()
         self.bill = bill
         # Our own meter, if all of the site is behind it.
         self.site_meter = self.metering.point(own) if own.is_meter and not own.circuit else None
@@ -61,6 +71,7 @@ class Regulator:
     ) -> Grant | None:
         """None if we cannot be sure that it is for us to decide."""
         whole = total.members >= len(roster)
+        self.last_wave = WaveSummary(whole)
         agreement = self._stored.agreement
         if agreement is not None and agreement.roster != self._digest(roster):
             agreement = None
@@ -95,6 +106,8 @@ class Regulator:
         self.bill.measure(total, everyone, absent, self.metering, self.site_meter, plan, now_s)
 
         grant = self._serve(total, plan, now_s, set_fallbacks=whole or agreement is None)
+        causes = frozenset(each.cause for each in grant.branches.values() if each.cause)
+        self.last_wave = WaveSummary(whole, everyone.unplanned_kw, causes)
         for name, branch in branches.items():
             rest_kw = self.metering.own_rest_kw(branch, now_s) if branch.is_meter else None
             if rest_kw is not None and (whole or self.metering.point(branch) is self.site_meter):
