@@ -84,7 +84,7 @@ class Waves:
         self._silent.discard(sender)
         body = message.body
         if isinstance(body, Poll) and self._is_news(message.wave, body, now_s):
-            self._join(message.wave, body.model_copy(update={"parent": sender}), now_s)
+            self._join(message.wave, Poll(root=body.root, rank=body.rank, parent=sender), now_s)
         wave = self._wave
         if wave is None or message.wave != wave.number:
             return
@@ -99,7 +99,7 @@ class Waves:
         wave = self._wave
         if wave is None or wave.has_bid:
             return
-        if now_s >= self.wake_s:
+        if now_s >= wave.polled_s + self._answer_s:
             self._silent |= wave.unanswered
             wave.unanswered.clear()
         if wave.unanswered or wave.children - wave.bids.keys():

@@ -96,7 +96,7 @@ class LoadController:
             load.name, self.branch, participant, self.regulator, self.replanner, self.timing
         )
         self._now_s = now_s
-        self._polled_s = now_s
+        self._next_poll_s = self._poll_after(now_s)
         self._replaying = replaying  # Then all readings are the user's own figures, however large.
         self.rewire([], shared.roster)
 
@@ -110,10 +110,8 @@ class LoadController:
 
     @property
     def wake_s(self) -> float:
-        next_slot_s = self.slots.start_of(self.slots.at(self._polled_s) + 1)
         lapses_s = self.bidder.lapses_s if self.bidder else math.inf
-        period_ends_s = self._polled_s + self.timing.period_s
-        return min(self.fast_loop.wake_s, lapses_s, next_slot_s, period_ends_s)
+        return min(self.fast_loop.wake_s, lapses_s, self._next_poll_s)
 
     def rewire(self, neighbours: Iterable[str], roster: Sequence[str]) -> None:
         name = self.estimator.load.name
@@ -147,7 +145,7 @@ class LoadController:
         self.fast_loop.waves.receive(sender, message, now_s)
 
     def poll(self, now_s: float) -> None:
-        self._polled_s = now_s
+        self._next_poll_s = self._poll_after(now_s)
         self.update_command(now_s)
         self.fast_loop.poll(now_s)
 
@@ -210,6 +208,10 @@ class LoadController:
     def shortfall(self, now_s: float) -> Shortfall | None:
         plan = self.replanner.latest
         return self.estimator.shortfall(plan, now_s) if plan else None
+
+    def _poll_after(self, now_s: float) -> float:
+        next_slot_s = self.slots.start_of(self.slots.at(now_s) + 1)
+        return min(next_slot_s, now_s + self.timing.period_s)
 
     def _bidder_for(self, own: LiveLoad, now_s: float) -> Bidder | None:
         if self.estimator.generates:

@@ -76,6 +76,11 @@ class SlotPlan:
         return not any(np.ptp(each) for each in (self.price, *self.shared.objective.weight))
 
     @cached_property
+    def weighs_slots_alike(self) -> bool:
+        """Under the first demand charge."""
+        return not np.ptp(self.shared.objective.weight[0])
+
+    @cached_property
     def cheaper(self) -> NDArray[np.bool_]:
         """Which slots' energy costs less than this one's."""
         cheaper: NDArray[np.bool_] = self.price < self.price[0] - _SAME_PRICE

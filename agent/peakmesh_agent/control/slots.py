@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from peakmesh_agent.config.live import Live
@@ -24,7 +25,7 @@ class Slots:
             return cls(home, home.start_utc.timestamp(), home.slots, window_slots)
         return cls(home, 0, math.inf, window_slots)
 
-    @property
+    @cached_property
     def slot_s(self) -> float:
         return self.home.slot_minutes * 60
 

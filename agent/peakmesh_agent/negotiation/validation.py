@@ -58,6 +58,8 @@ class UpdateCheck:
             return False
         if self._adds_up_to_one:
             return abs(sum(values.tolist()) - 1) <= _SLACK
+        if len(self._largest_sums) == 1:
+            return bool(sum(values.tolist()) <= self._largest_sums[0])
         if not values.max() <= MAX_NUMBER:  # Or their sum might overflow.
             return False
         return bool((self._objective.sums(values) <= self._largest_sums).all())

@@ -90,22 +90,27 @@ class _Site:
         times_s = sorted({*moments, planning_s, end_s})
         for from_s, to_s in pairwise(times_s):
             if from_s in moments:
-                self._plug_and_unplug()
-                self._regulate(slot)
+                power_changes = self._plug_and_unplug()
+                if power_changes or from_s == start_s:
+                    self._regulate(slot)
             if from_s == planning_s and not last:
                 rounds = self._fleet.replan(slot + 1, warm=warm)
             self._draw(slot, to_s)
         return rounds
 
-    def _plug_and_unplug(self) -> None:
+    def _plug_and_unplug(self) -> bool:
+        """False if the only news is of cars that have left, and were drawing nothing."""
         fleet = self._fleet
+        power_changes = fleet.now_s in self._arrivals
         for visit in self._departures.pop(fleet.now_s, []):
+            power_changes |= self._bidders[visit.charger].draw_kw(fleet.now_s) > 0
             fleet.observe(visit.charger, "plugged", 0)
         for visit in self._arrivals.pop(fleet.now_s, []):
             self._serving[visit.charger] = visit.car
             fleet.observe(visit.charger, "plugged", 1)
             fleet.observe(visit.charger, "energy_kwh", visit.energy_kwh)
             fleet.observe(visit.charger, "departure", visit.departure_s)
+        return power_changes
 
     def _regulate(self, slot: int) -> None:
         fleet = self._fleet

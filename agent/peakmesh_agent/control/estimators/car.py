@@ -109,8 +109,7 @@ class CarEstimator(StateEstimator, ABC):
         planned = plan.revision == self.revision
         planned_kwh = float(plan.wanted_kw[0]) * self._slots.home.slot_h if planned else 0
         unplanned_kw = 0.0
-        weights = plan.shared.objective.weight[0]
-        if not (planned or overdue) and weights.min() == weights.max():
+        if not (planned or overdue) and plan.weighs_slots_alike:
             unplanned_kw = min(3600 * need_kwh / (leaves_s - now_s), self._rate_kw)
         return Flexibility(
             max_kw=self._max_kw,

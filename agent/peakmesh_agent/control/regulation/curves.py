@@ -17,6 +17,7 @@ from peakmesh_protocol.wave_messages import (
 )
 
 NOISE_KW = 1e-6
+NOTHING = Curve()
 
 
 def add_bids(bids: Sequence[Bid]) -> Bid:
@@ -33,11 +34,12 @@ def add_bids(bids: Sequence[Bid]) -> Bid:
 
 
 def add_draws(weighted: Iterable[tuple[float, Draw]]) -> Draw:
-    sums = dict.fromkeys(Draw.model_fields, 0.0)
+    sums: dict[str, float] = {}
     for weight, draw in weighted:
         for key, power_kw in draw.__dict__.items():
-            sums[key] += weight * power_kw
-    return Draw(**{key: _sendable(power_kw) for key, power_kw in sums.items()})
+            if power_kw:  # Most are 0.
+                sums[key] = _sendable(sums.get(key, 0) + weight * power_kw)
+    return Draw(**sums)
 
 
 def served_kw(curve: Curve, share: Share) -> float:
@@ -54,6 +56,10 @@ def whole_lumps_kw(room_kw: float, total_kw: float, smallest_kw: float) -> float
 
 def divide_grant(grant: Grant, bids: Sequence[Bid]) -> list[Grant]:
     """A grant for each of the bids whose sum `grant` answers."""
+    if not any(map(_has_lumps, grant.branches.values())) and all(
+        bid.branches.keys() == grant.branches.keys() for bid in bids
+    ):
+        return [grant] * len(bids)
     parts: list[dict[str, BranchGrant]] = [{} for _ in bids]
     for branch, whole in grant.branches.items():
         takers = [at for at, bid in enumerate(bids) if branch in bid.branches]
@@ -67,6 +73,10 @@ def divide_grant(grant: Grant, bids: Sequence[Bid]) -> list[Grant]:
             update = {"now": share, "fallback": fallback}
             parts[at][branch] = whole if same else whole.model_copy(update=update)
     return [Grant(branches=branches) for branches in parts]
+
+
+def _has_lumps(grant: BranchGrant) -> bool:
+    return bool(grant.now.lumps or (grant.fallback and grant.fallback.lumps))
 
 
 def _divide_share(share: Share, curves: Sequence[Curve]) -> list[Share]:
@@ -98,6 +108,9 @@ def _add_branch(parts: Sequence[BranchBid]) -> BranchBid:
 
 
 def _add_curves(curves: Sequence[Curve]) -> Curve:
+    curves = [curve for curve in curves if curve is not NOTHING]
+    if len(curves) <= 1:
+        return curves[0] if curves else NOTHING
     steps: dict[int, float] = defaultdict(float)
     lumps: dict[int, float] = defaultdict(float)
     smallest: dict[int, float] = {}
@@ -116,4 +129,4 @@ def _add_curves(curves: Sequence[Curve]) -> Curve:
 
 def _sendable(power_kw: float) -> float:
     """Only a neighbour that lies can drive a sum beyond what a message may hold."""
-    return min(max(power_kw, -LARGEST_KW), LARGEST_KW)
+    return power_kw if abs(power_kw) <= LARGEST_KW else math.copysign(LARGEST_KW, power_kw)

@@ -5,7 +5,7 @@ import math
 from peakmesh_agent.control.estimators.base import Flexibility, StateEstimator
 from peakmesh_agent.control.regulation import levels
 from peakmesh_agent.control.regulation.bidder import NOTICEABLE_KW, Bidder, Command, HeldBack, Mode
-from peakmesh_agent.control.regulation.curves import NOISE_KW, served_kw
+from peakmesh_agent.control.regulation.curves import NOISE_KW, NOTHING, served_kw
 from peakmesh_agent.control.regulation.fallback import FallbackRequest
 from peakmesh_agent.control.regulation.ladder import (
     Ladder,
@@ -92,7 +92,9 @@ class LoadBidder(Bidder):
             curve = Curve(floor_kw=max(likely_kw, 0 if self.reachable else self.fallback_kw or 0))
         least_kw, most_kw = uptake.range_kw(now_s)
         measured = uptake.measured_kw(now_s) is not None
-        fallback = self._request.curve(self._state.regulation.fallback_kw)
+        fallback = NOTHING  # With no limit on it, the load needs none.
+        if self.share_kw is not None:
+            fallback = self._request.curve(self._state.regulation.fallback_kw)
         fallback_kw = self._request.usable_kw(self._state.regulation.fallback_kw or 0)
         if self._state.opted_out:
             fallback_kw = self._request.rated_kw
@@ -174,6 +176,9 @@ class LoadBidder(Bidder):
         return can
 
     def _curve(self, can: Flexibility, plan: SlotPlan, now_s: float) -> Curve:
+        if not (can.max_kw or can.min_kw or self._excess_kw):  # As an idle charger.
+            self._wanted_kw = 0
+            return NOTHING
         ladder = ladder_of(can, self.drawn_kwh, self.uptake.ratio, self._timing, now_s)
         self._wanted_kw = ladder.planned_kw if can.planned_kwh else ladder.spare_kw
         floor_kw, rungs, lump = ladder.floor_kw, ladder.rungs(), None
@@ -191,14 +196,16 @@ class LoadBidder(Bidder):
         elif self.uptake.waking(now_s):
             takes_kw += max(_WAKE_KW, self._request.min_kw)
         curve = curve_of(floor_kw, rungs, lump, 1.05 * takes_kw)
-        changes: dict[str, object] = {"floor_kw": floor_kw + self._excess_kw}
+        changes: dict[str, object] = {}
+        if self._excess_kw:
+            changes["floor_kw"] = floor_kw + self._excess_kw
         asked_kw = floor_kw + sum(kw for _, kw in curve.steps)
         if self._soaks and not self._cycler and min(ladder.top_kw, takes_kw) > asked_kw + NOISE_KW:
             changes["steps"] = (
                 *curve.steps,
                 (levels.SOAK, min(ladder.top_kw, takes_kw) - asked_kw),
             )
-        return curve.model_copy(update=changes)
+        return curve.model_copy(update=changes) if changes else curve
 
     def _lump_level(
         self, ladder: Ladder, can: Flexibility, plan: SlotPlan, now_s: float
