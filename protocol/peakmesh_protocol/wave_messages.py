@@ -53,6 +53,7 @@ class Draw(Strict):
     fallback_kw: Power = 0
     most_feed_kw: Amount = 0  # What solar panels might give at most,
     unused_feed_kw: Amount = 0  # and the part of that which they do not give now.
+    wished_feed_kw: Amount = 0  # A guess at how much more they could, while they are capped.
 
 
 class MeterReport(Strict):

@@ -25,6 +25,9 @@ class Live(Strict):
     lease_s: float = Field(
         20, ge=20, le=86400, description="Under a limit, how long a device keeps to a command"
     )
+    limit_may_drop: bool = Field(
+        False, description="Plans allow for a lower site limit that the meter is told at run time"
+    )
     speed: float = Field(1, ge=1, le=1e5, description="For demos: how much faster the clock runs")
     origin_s: float = Field(
         0, description="For demos: the Unix time at which a fast clock shows the horizon's start"

@@ -34,8 +34,15 @@ class OpenCharge:
         An error in the last `shortest_s` is only partly made up for, as devices follow late.
         """
         later_kw_s, later_s = self._planned_later(plan)
-        credit_kw_s = target_kw * (self.seen_s + later_s) - self.used_kw_s - later_kw_s
-        return target_kw + credit_kw_s / max(self.end_s - later_s - now_s, shortest_s, _ROUNDING_S)
+        left_s = self.end_s - now_s
+        credit_kw_s = target_kw * self.seen_s - self.used_kw_s
+        even_kw = target_kw + credit_kw_s / max(left_s, shortest_s, _ROUNDING_S)
+        if plan.total_kw is None or not later_s:
+            return even_kw
+        credit_kw_s += target_kw * later_s - later_kw_s
+        most_kw = target_kw + credit_kw_s / max(left_s - later_s, shortest_s, _ROUNDING_S)
+        # What is used early cannot be taken back, so it is only the plan that may hurry.
+        return min(most_kw, max(even_kw, float(plan.total_kw[0])))
 
     def planned_mean_kw(self, planned_kw: float, plan: SlotPlan) -> float:
         """The interval's mean, if this slot has `planned_kw` and later ones follow the plan."""

@@ -13,7 +13,7 @@ from peakmesh_agent.control.keeping import serves_the_site
 from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder, Command
 from peakmesh_agent.control.regulation.bill_guard import BillGuard
-from peakmesh_agent.control.regulation.branches import Branch
+from peakmesh_agent.control.regulation.branches import Branch, Role
 from peakmesh_agent.control.regulation.fallback import fallback_request
 from peakmesh_agent.control.regulation.fast_loop import FastLoop
 from peakmesh_agent.control.regulation.load_bidder import LoadBidder
@@ -62,7 +62,8 @@ class LoadController:
         if state is None or state.kind != load.kind:
             state = LiveState(kind=load.kind, **({"billed": state.billed} if state else {}))
         tariff = shared.tariff or _PEAK_ONLY
-        shared = shared.changed(tariff=tariff, live=True)
+        may_drop = live.limit_may_drop and tariff.site_limit_kw is not None
+        shared = shared.changed(tariff=tariff, live=True, import_limit_may_drop=may_drop)
         wiring = shared.wiring
         self.state = state
         self.slots = Slots.of(shared.horizon, live, bounded=replaying)
@@ -71,7 +72,8 @@ class LoadController:
         self.signals = dict(self.estimator.signals)
         self.demand = DemandMeter(state, tariff, self.slots, live.billing_day)
         self.meter = self.estimator if isinstance(self.estimator, MeterEstimator) else None
-        self.branch = Branch.of(own.supply, is_meter=self.meter is not None)
+        role: Role = "solar" if self.estimator.generates else "load"
+        self.branch = Branch.of(own.supply, "meter" if self.meter else role)
         self.replanner = RecedingHorizonController(
             self.estimator, shared, self.slots, state, self.demand, self.branch
         )
@@ -79,6 +81,13 @@ class LoadController:
         self.regulator = Regulator(self.branch, wiring, bill, state.regulation, self.timing)
         weighted = [(self.branch.weight(limit, wiring), limit) for limit in wiring.limits]
         self._limits = [(weight, limit) for weight, limit in weighted if weight]  # Those on us.
+        draws = not self.estimator.generates
+        feeds = not draws or bool((own.model.program.draw_kw < 0).any())
+        self._at_stake = [  # Those that this load could break.
+            (weight, limit)
+            for weight, limit in self._limits
+            if (limit.on_import and draws) or (limit.on_export and feeds)
+        ]
         self.rated_kw = self.estimator.rated_kw(own.model)
         self.volts = wiring.volts(own.supply)
         self.phases = len(own.supply.phases)
@@ -88,6 +97,8 @@ class LoadController:
         if self.meter:
             circuit = wiring.circuits.get(own.supply.circuit or "")
             self._reporter = MeterReporter(self.meter, self.timing, circuit.volts if circuit else 0)
+            if not any(self.branch.can_lower(limit) for _, limit in self._limits):
+                del self.signals["limit_kw"]
         if self.bidder:
             most_kw = _ABSURD * max(self.rated_kw, own.model.largest_kw(), 1)
             self.signals["power_kw"] = Signal(low=-most_kw, high=most_kw, optional=True)
@@ -154,11 +165,9 @@ class LoadController:
         self._advance(now_s)
         if self.bidder:
             plan = self.replanner.plan_at(now_s)
-            feeds = self.estimator.generates
             shares_kw = [
                 max(float(plan.limit_kw(limit)[0]), 0) / weight / len(self.fast_loop.roster)
-                for weight, limit in self._limits
-                if (limit.on_export if feeds else limit.on_import)
+                for weight, limit in self._at_stake
             ]
             self.bidder.share_kw = min(shares_kw, default=None)
             self.bidder.update(plan, now_s)
@@ -201,9 +210,9 @@ class LoadController:
         reporter = self._reporter
         if reporter is None or not self._limits or reporter.read_s == -math.inf:
             return False
-        if self.regulator.site_meter:
-            return not self.regulator.site_meter.watch.can_hold(now_s)
-        return now_s - reporter.read_s > self.timing.meter_timeout_s
+        site = self.regulator.site_meter
+        silent = now_s - reporter.read_s > self.timing.meter_timeout_s
+        return silent or (site is not None and (site.watch.frozen or site.watch.is_slow))
 
     def shortfall(self, now_s: float) -> Shortfall | None:
         plan = self.replanner.latest
@@ -237,10 +246,10 @@ class LoadController:
             self.demand.register(value, now_s)
         elif age_s <= self.timing.meter_timeout_s:  # An older reading says nothing about now.
             reporter.observe(key, value, now_s)
-            if key == "power_kw":
+            if key in ("power_kw", "limit_kw"):
                 self.fast_loop.hurry()
-                if site and not (site.watch.frozen and value == site.watch.power_kw):
-                    self.demand.sample(value, now_s)
+            if key == "power_kw" and site and not site.watch.repeats(value):
+                self.demand.sample(value, now_s)
 
     def _advance(self, now_s: float) -> None:
         """Counts what the load has drawn since the last call."""

@@ -19,8 +19,11 @@ from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.negotiation.warm_start import WarmStart
+from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_protocol.types import Vector
 
 _ROUNDS_ALONE = 100
+_LOWERED_FOR_H = 2  # Nobody says for how long, so each plan assumes this much more.
 
 
 class RecedingHorizonController:
@@ -90,6 +93,8 @@ class RecedingHorizonController:
             own_price(draft.shared.objective, self._slots, likes_to_be_early=early),
             self._demand.billed_kw(draft.start_s),
             self._is_meter,
+            self._demand.ledger.known(draft.start_s),
+            self._lowered_limit_kw(horizon),
         )
         shift = slot - self._warm_start_slot
         return self._planner(
@@ -105,7 +110,7 @@ class RecedingHorizonController:
         assert draft is not None
         members = planner.decision.members if planner and planner.decision else 0
         source: Source
-        if planner and members >= max(min(len(self.shared.roster), 2), 1):
+        if planner and self._is_fleet(members):
             plan, source = self._take(draft, planner, regulated), "fleet"
             agreed_kw = plan.safe_kw.tolist()
             self._state.agreed = PowerSchedule(start_s=plan.start_s, power_kw=agreed_kw)
@@ -135,6 +140,16 @@ class RecedingHorizonController:
         self._keep(self._slots.at(plan.start_s), plan)
         self._estimator.remember(plan, now_s)
         return plan
+
+    def _is_fleet(self, members: int) -> bool:
+        return members >= max(min(len(self.shared.roster), 2), 1)
+
+    def _lowered_limit_kw(self, horizon: Horizon) -> Vector | None:
+        limit_kw = self._state.belief.limit_kw
+        if limit_kw is None or self._branch.circuit or not self.shared.import_limit_may_drop:
+            return None
+        hours = horizon.slot_h * np.arange(horizon.slots)
+        return np.where(hours < _LOWERED_FOR_H, limit_kw, np.inf)
 
     def _uncontrolled(self, slot: int, now_s: float, power_kw: float) -> SlotPlan:
         horizon = self._slots.window(slot)
@@ -172,7 +187,12 @@ class RecedingHorizonController:
         model: Model = Profile(draft.wanted_kw) if draft.setpoint else draft.model
         name = self._estimator.load.name
         return Planner(
-            name, model, draft.shared, warm_start=warm_start, live_inputs=self._live_inputs
+            name,
+            model,
+            draft.shared,
+            warm_start=warm_start,
+            live_inputs=self._live_inputs,
+            supply=self._branch.supply,
         )
 
     def _take(self, draft: SlotPlan, planner: Planner, regulated: bool) -> SlotPlan:
@@ -190,6 +210,7 @@ class RecedingHorizonController:
             certain = decision.curtail is None and not plan.missing
             if plan.total_kw and certain and not (regulated or self._state.billed.metered):
                 self._demand.bill_plan(draft.start_s, plan.total_kw[0])
+        finished = decision.status not in ("deadline", "round_limit")
         return replace(
             draft,
             wanted_kw=wanted_kw,
@@ -198,6 +219,7 @@ class RecedingHorizonController:
             total_kw=np.array(plan.total_kw) if plan.total_kw else None,
             members=decision.members,
             free_kw=self._demand.free_kw(draft.start_s),
+            finished=finished and self._is_fleet(decision.members),
         )
 
     def _without_the_fleet(

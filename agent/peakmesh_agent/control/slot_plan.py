@@ -39,6 +39,7 @@ class SlotPlan:
     shortfall: Shortfall | None = None
     total_kw: Vector | None = None  # The fleet's, if the plan was made with it.
     members: int = 1
+    finished: bool = False  # Whether the fleet negotiated it to the end, and was not cut short.
     free_kw: float = 0  # The power that was already paid for, when it was negotiated.
     age: int = 0
 

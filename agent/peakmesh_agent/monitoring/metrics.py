@@ -46,6 +46,7 @@ class _Readout(Collector):
         yield one("gap_ratio", "How far from the best the latest plan can be", gap)
         if self.live:
             yield from self._live(self.live)
+            yield from self._fast_loop(self.live)
 
     def _live(self, live: "LiveAgent") -> Iterator[Metric]:
         from peakmesh_agent.control.slot_plan import Source
@@ -66,6 +67,38 @@ class _Readout(Collector):
         yield one("estimated_series", "Series with no known value for this slot", estimated)
         yield by("ignored_readings_total", "Readings not believed", "reason", live.link.ignored)
         yield by("device_faults_total", "What was refused or failed", "reason", live.link.faults)
+
+    def _fast_loop(self, live: "LiveAgent") -> Iterator[Metric]:
+        from peakmesh_agent.control.regulation.bidder import HeldBack
+        from peakmesh_agent.monitoring.site_report import site_status
+
+        controller, now_s, one, by = live.controller, live.clock.now(), self._one, self._by
+        yield one("grants_total", "Waves that ended in a grant", controller.fast_loop.grants)
+        falling_back = controller.falling_back(now_s)
+        yield one("falling_back", "1 while no working meter holds the limit", falling_back)
+        bidder = controller.bidder
+        if bidder:
+            command_kw = bidder.command.power_kw if bidder.command else None
+            reasons = {reason: bidder.held_back == reason for reason in get_args(HeldBack)}
+            yield one("command_kw", "What the device is told", command_kw)
+            yield one("power_kw", "What the device draws", bidder.draw_kw(now_s))
+            yield one("fallback_kw", "What it may draw with no command", bidder.fallback_kw)
+            yield by("held_back", "1 for why it gets less than it wants", "reason", reasons)
+        site = site_status(controller, now_s)
+        if site is None:
+            return
+        total_kw = controller.replanner.plan_at(now_s).total_kw
+        flows_kw = {each.name: each.flow_kw for each in site.limits}
+        limits_kw = {each.name: each.limit_kw for each in site.limits}
+        billed_kw = controller.demand.ledger.billed_kw(now_s)
+        yield one("site_power_kw", "The site's power", site.trail[-1][1])
+        yield one("site_measured", "1 if that power is a meter's", site.measured)
+        planned_kw = None if total_kw is None else float(total_kw[0])
+        yield one("site_plan_kw", "The site's planned mean for this slot", planned_kw)
+        yield one("site_ceiling_kw", "The power that the demand charges leave", site.ceiling_kw)
+        yield by("flow_kw", "The power behind a limit", "limit", flows_kw)
+        yield by("limit_kw", "That limit", "limit", limits_kw)
+        yield by("charge_billed_kw", "What a demand charge bills so far", "charge", billed_kw)
 
     def _one(self, name: str, text: str, value: float | None) -> Metric:
         """A value that is not known has no sample."""

@@ -74,7 +74,9 @@ class Reporter:
         }
 
     def _now(self, live: "LiveAgent") -> dict[str, Any]:
-        controller = live.controller
+        from peakmesh_agent.monitoring.site_report import site_status
+
+        controller, bidder = live.controller, live.controller.bidder
         now_s = live.clock.now()
         setpoint = controller.replanner.setpoint(now_s)
         short = controller.shortfall(now_s)
@@ -86,6 +88,10 @@ class Reporter:
             "now_s": now_s,
             "speed": live.clock.speed,
             "setpoint_kw": setpoint and setpoint.power_kw,
+            "draw_kw": bidder.draw_kw(now_s) if bidder else None,
+            "command_kw": controller.command.power_kw if controller.command else None,
+            "held_back": bidder.held_back if bidder else None,
+            "site": site_status(controller, now_s),
             "billed_kw": controller.demand.billed_kw(now_s),
             "state": {
                 k[:_TEXT]: v for k, v in islice(controller.estimator.state().items(), MOST_STATES)
@@ -102,6 +108,8 @@ class Reporter:
         return self._describe(config.shared, model, *powers_kw, states, plan)
 
     def _of_slot(self, live: "LiveAgent") -> Outlook:
+        from peakmesh_agent.monitoring.site_report import bill_terms, site_status
+
         slot_plan = live.controller.replanner.latest
         assert slot_plan is not None
         shared, model, power_kw = slot_plan.shared, slot_plan.model, slot_plan.safe_kw
@@ -117,7 +125,10 @@ class Reporter:
         if plan and slot_plan.age and slot_plan.total_kw is not None:
             current = plan.model_copy(update={"total_kw": slot_plan.total_kw.tolist()})
         states = schedule.states if schedule else {}
-        return self._describe(shared, model, power_kw, before_kw, states, current)
+        outlook = self._describe(shared, model, power_kw, before_kw, states, current)
+        if self._runtime.config.shared.tariff and site_status(live.controller, live.clock.now()):
+            return outlook.model_copy(update={"bill": bill_terms(live.controller, slot_plan)})
+        return outlook
 
     def _describe(
         self,

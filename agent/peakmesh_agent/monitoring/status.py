@@ -11,6 +11,7 @@ from peakmesh_protocol.types import MAX_LOADS, MAX_SLOTS, Strict
 MOST_STATES = 4
 MOST_NEIGHBOURS = 256
 MOST_GAPS = 128
+MOST_LIMITS = 128
 _LARGEST = 1e15
 
 
@@ -49,6 +50,42 @@ class Agreement(_Lenient):
     total_kw: Slots | None
 
 
+class ChargeTerms(_Lenient):
+    """As the keys of `[[tariff.demand]]`."""
+
+    name: Text
+    per_kw: Number
+    steps: Annotated[tuple[tuple[Number, Number, Number], ...], Field(max_length=100)]
+    minutes: Number | None
+    top_days: Count
+    weight: Slots
+    billed_kw: Number
+    earlier_peaks_kw: Annotated[tuple[Number, ...], Field(max_length=366)]
+
+
+class BillTerms(_Lenient):
+    import_price: Slots
+    export_price: Slots
+    charges: Annotated[tuple[ChargeTerms, ...], Field(max_length=65)]
+
+
+class LimitFlow(_Lenient):
+    """Both are negative while power is fed in."""
+
+    name: Text
+    flow_kw: Number
+    limit_kw: Number
+
+
+class SiteStatus(_Lenient):
+    """From the agent that leads the fast loop."""
+
+    trail: Annotated[tuple[tuple[Moment, Number], ...], Field(min_length=1, max_length=256)]
+    measured: bool
+    ceiling_kw: Number | None
+    limits: Annotated[tuple[LimitFlow, ...], Field(max_length=MOST_LIMITS)]
+
+
 class Outlook(_Lenient):
     """What the load will do, from the start of a slot."""
 
@@ -60,6 +97,7 @@ class Outlook(_Lenient):
     peak_weight: Slots | None = None
     states: dict[Text, StatePath] = Field(default_factory=dict, max_length=MOST_STATES)
     agreement: Agreement | None = None
+    bill: BillTerms | None = None
 
 
 class Status(_Lenient):
@@ -72,6 +110,10 @@ class Status(_Lenient):
     speed: Annotated[float, Field(ge=1, le=1e5)] = 1
     neighbours: dict[Member, bool] = Field(default_factory=dict, max_length=MOST_NEIGHBOURS)
     setpoint_kw: Number | None = None
+    draw_kw: Number | None = None
+    command_kw: Number | None = None
+    held_back: Text | None = None
+    site: SiteStatus | None = None
     billed_kw: Kilowatts = 0
     state: dict[Text, Number] = Field(default_factory=dict, max_length=MOST_STATES)
     shortfall: tuple[Number, Text] | None = None

@@ -23,6 +23,7 @@ _DEADLINE = 0.6
 _PEER_TIMEOUT = 0.25
 _CALL_WAIT = 0.3  # For a call to negotiate. Clocks may differ by the peer timeout.
 _COMMIT_MARGIN = 0.05
+_HICCUP_S = 3  # Real seconds. On a fast clock, any pause of the host lets grants lapse.
 
 
 class LiveAgent:
@@ -62,7 +63,8 @@ class LiveAgent:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf  # When it is due, on the fleet's clock.
         self._saved = self._promises()
-        self._falling_back = False
+        self._held_s = self._loop.time()  # When we last were not on the fallback.
+        self._warned_of_fallback = False
 
     async def run(self) -> None:
         slots, clock = self.controller.slots, self.clock
@@ -88,7 +90,7 @@ class LiveAgent:
             self._runtime.mesh.on_wave = None
             if self._timer:
                 self._timer.cancel()
-            self._save()
+            self.state_file.save(self.controller.state)
 
     async def replan(self, slot: int) -> None:
         runtime, controller = self._runtime, self.controller
@@ -149,12 +151,17 @@ class LiveAgent:
             self.controller.poll(now_s)
         finally:
             self._act(now_s)
-        falling_back = self.controller.falling_back(now_s)
-        if falling_back and not self._falling_back:
+        self._log_fallback(self.controller.falling_back(now_s))
+
+    def _log_fallback(self, falling_back: bool) -> None:
+        if not falling_back:
+            if self._warned_of_fallback:
+                self._runtime.log.info("the meter holds the limit again")
+            self._warned_of_fallback = False
+            self._held_s = self._loop.time()
+        elif not self._warned_of_fallback and self._loop.time() - self._held_s > _HICCUP_S:
             self._runtime.log.warning("keeping to the fallback: the meter or its agent is silent")
-        elif self._falling_back and not falling_back:
-            self._runtime.log.info("the meter holds the limit again")
-        self._falling_back = falling_back
+            self._warned_of_fallback = True
 
     def _act(self, now_s: float) -> None:
         controller, mesh = self.controller, self._runtime.mesh
@@ -178,9 +185,10 @@ class LiveAgent:
     def _promises(self) -> object:
         """What others rely on, and so must be on disk as soon as it changes."""
         state = self.controller.state
-        requests = state.belief.charger and state.belief.charger.requests
-        return state.opted_out, state.regulation.fallback_kw, state.regulation.agreement, requests
+        belief, regulation = state.belief, state.regulation
+        told = state.opted_out, belief.limit_kw, belief.charger and belief.charger.requests
+        return told, regulation.fallback_kw, regulation.agreement
 
     def _save(self) -> None:
         self._saved = self._promises()
-        self.state_file.save(self.controller.state)
+        self.state_file.save_soon(self.controller.state)

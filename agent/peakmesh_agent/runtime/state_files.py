@@ -2,6 +2,7 @@
 
 import json
 import logging
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -14,13 +15,18 @@ State = TypeVar("State", bound=VersionedState)
 
 class StateFile(Generic[State]):
     def __init__(self, path: Path, model: type[State], log: logging.Logger) -> None:
-        self.path, self._model, self._log = path, model, log
+        self.path = path
         self.failing = False
+        self._model = model
+        self._log = log
+        self._writer: ThreadPoolExecutor | None = None
+        self._waiting: Future[None] | None = None
 
     def load(self) -> State | None:
         """A damaged file is set aside, not overwritten. One from a later release is refused."""
         try:
-            fields = json.loads(text := self.path.read_bytes())
+            text = self.path.read_bytes()
+            fields = json.loads(text)
             found = fields.get("format") if isinstance(fields, dict) else None
             if type(found) is int and found > 1:
                 raise InputError(
@@ -45,9 +51,22 @@ class StateFile(Generic[State]):
         return None
 
     def save(self, state: State) -> None:
+        if self._writer:
+            self._writer.shutdown()
+            self._writer = None
+        self._write(state.model_dump_json())
+
+    def save_soon(self, state: State) -> None:
+        """In a thread, since a busy memory card can take many seconds over one write."""
+        self._writer = self._writer or ThreadPoolExecutor(max_workers=1)
+        if self._waiting:
+            self._waiting.cancel()  # Unless it has begun.
+        self._waiting = self._writer.submit(self._write, state.model_dump_json())
+
+    def _write(self, text: str) -> None:
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.path, state.model_dump_json(), private=True)
+            write_atomically(self.path, text, private=True)
         except OSError as error:
             self.failing = True
             self._log.warning(

@@ -20,7 +20,7 @@ from uuid import uuid4
 
 import aiomqtt
 
-from peakmesh.demo.physics import appliance_for
+from peakmesh.demo.physics import Oven, appliance_for
 from peakmesh.fleet.definition import Fleet, Member
 from peakmesh.fleet.file import load_fleet
 from peakmesh_agent.config.device import Mqtt
@@ -38,7 +38,7 @@ from peakmesh_protocol.transport.peers import split_address
 
 _START_S = 60
 _STEPS_PER_SLOT = 60
-_STEPS_PER_REPORT = 5  # The meter reports every step.
+_STEPS_PER_REPORT = 2  # The meter reports every step.
 
 
 class Gadget:
@@ -52,9 +52,10 @@ class Gadget:
         self.is_meter = isinstance(member.load, Meter)
         self._order_kw: float | None = 0
         self._expires_s = idle_until_s
+        self._fallback_kw: float | None = None
 
     def order_kw(self, now_s: float) -> float | None:
-        return self._order_kw if now_s < self._expires_s else None
+        return self._order_kw if now_s < self._expires_s else self._fallback_kw
 
     def obey(self, text: str, now_s: float) -> None:
         """Raises ValueError, KeyError or TypeError for what is no command."""
@@ -73,8 +74,12 @@ class Gadget:
                 raise ValueError(text)
         elif self._device.relay and text in (command.payload, command.payload_off):
             order_kw = math.inf if text == command.payload else 0
+        fallback_kw = fields.get("fallback_kw")
+        if "fallback" in fields:
+            fallback_kw = float(fields["fallback"]) / command.scale
+        self._fallback_kw = None if fallback_kw is None else float(fallback_kw)
         self._expires_s = now_s + float(fields.get("expires_in_s") or math.inf)
-        self._order_kw = order_kw
+        self._order_kw = self._fallback_kw if order_kw is None else order_kw
 
     def reports(self, readings: dict[str, float], now_s: float) -> dict[str, str]:
         """Payloads by topic."""
@@ -90,7 +95,7 @@ class Gadget:
 
 
 class Street:
-    def __init__(self, fleet: Fleet, mqtt: Mqtt, path: Path) -> None:
+    def __init__(self, fleet: Fleet, mqtt: Mqtt, path: Path, oven_kw: float = 0) -> None:
         if fleet.live is None:
             raise InputError(f"{path}: there is no [live] table, so no agent would listen: add it")
         home = fleet.shared.horizon
@@ -99,6 +104,16 @@ class Street:
         idle_until_s = self.clock.now() + _START_S * self.clock.speed
         self.gadgets = {n: Gadget(m, mqtt, home, idle_until_s) for n, m in fleet.members.items()}
         self.on_step: Callable[[float, float, float], None] | None = None  # Time, hours, total kW.
+        self.oven = Oven(oven_kw)
+        self._behind = {
+            meter: [
+                name
+                for name, member in fleet.members.items()
+                if circuit in (None, *fleet.shared.wiring.path(member.placement.circuit))
+            ]
+            for meter, circuit in _metered_circuits(fleet).items()
+        }
+        self._site_meters = {m for m, circuit in _metered_circuits(fleet).items() if not circuit}
         self._broker = Broker(mqtt, path, logging.getLogger("peakmesh.devices"))
 
     async def run(self) -> None:
@@ -123,25 +138,40 @@ class Street:
         while True:
             now_s = self.clock.now()
             hours = min(max(now_s - last_s, 1e-3), self._slot_s) / 3600  # The clock may jump.
-            gadgets, last_s = self.gadgets.values(), now_s
-            total_kw = sum(g.appliance.run(now_s, hours, g.order_kw(now_s)) for g in gadgets)
+            last_s = now_s
+            drawn_kw = {
+                name: gadget.appliance.run(now_s, hours, gadget.order_kw(now_s))
+                for name, gadget in self.gadgets.items()
+            }
+            for meter in self._site_meters:
+                drawn_kw[meter] += self.oven.power_kw(now_s)
             if self.on_step:
-                self.on_step(now_s, hours, total_kw)
-            for gadget in gadgets:
-                if gadget.is_meter or count % _STEPS_PER_REPORT == 0:
-                    own = {"power_kw": total_kw} if gadget.is_meter else gadget.appliance.readings()
-                    for topic, payload in gadget.reports(own, now_s).items():
-                        await client.publish(topic, payload)
+                self.on_step(now_s, hours, sum(drawn_kw.values()))
+            for name, gadget in self.gadgets.items():
+                readings: dict[str, float]
+                if gadget.is_meter:
+                    readings = {"power_kw": sum(drawn_kw[each] for each in self._behind[name])}
+                elif gadget.appliance.is_controlled and count % _STEPS_PER_REPORT == 0:
+                    readings = gadget.appliance.readings() | {"power_kw": drawn_kw[name]}
+                else:
+                    continue
+                for topic, payload in gadget.reports(readings, now_s).items():
+                    await client.publish(topic, payload)
             count += 1
             stop_if_cancelled()
             await self.clock.sleep_until(now_s + step_s)
 
 
+def _metered_circuits(fleet: Fleet) -> dict[str, str | None]:
+    meters = {name: each for name, each in fleet.members.items() if isinstance(each.load, Meter)}
+    return {name: meter.placement.circuit for name, meter in meters.items()}
+
+
 def _match(template: str | None, text: str) -> re.Match[str] | None:
     if template is None:
         return None
-    pattern = re.escape(Template(template).substitute(value="\0", expires_in_s="\1"))
-    for mark, name in [("\0", "value"), ("\1", "expires_in_s")]:
+    pattern = re.escape(Template(template).substitute(value="\0", expires_in_s="\1", fallback="\2"))
+    for mark, name in [("\0", "value"), ("\1", "expires_in_s"), ("\2", "fallback")]:
         pattern = pattern.replace(mark, rf"(?P<{name}>[-\d.]+)", 1).replace(mark, r"[-\d.]+")
     return re.fullmatch(pattern, text)
 

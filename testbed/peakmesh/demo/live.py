@@ -16,6 +16,7 @@ from pathlib import Path
 from peakmesh.demo import tether
 from peakmesh.demo.broker import demo_broker
 from peakmesh.demo.devices import Street
+from peakmesh.demo.physics import Oven
 from peakmesh.deploy.device_access import DeviceAccess
 from peakmesh.deploy.folders import provision
 from peakmesh.deploy.layout import ProvisionOptions, lay_out
@@ -27,6 +28,7 @@ from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_protocol.errors import InputError, RunError
 
 _GATEWAYS = 2
+_OVEN_KW = 6
 _PORTS = range(20000, 32000)  # Below those that a system lends to outgoing connections.
 
 
@@ -56,8 +58,8 @@ async def _show(fleet: Fleet, path: Path, folder: Path, bind: str) -> None:
         fleet = replace(fleet, live=live, mqtt=mqtt)
         layout = lay_out(fleet, ProvisionOptions(loopback=free_ports(len(fleet.names) + 1)))
         provision(fleet, layout, DeviceAccess(fleet, layout, path.parent), folder)
-        street = Street(fleet, mqtt, path)
-        street.on_step = _Ticker(fleet.shared.horizon).add
+        street = Street(fleet, mqtt, path, _OVEN_KW)
+        street.on_step = _SlotPrinter(fleet.shared.horizon, street.oven).add
         print(
             f"{len(fleet.names)} agents in {_GATEWAYS} gateway processes, at {live.speed:g} times "
             f"real speed. MQTT is at {mqtt.host}:{mqtt.port}. Ctrl-C stops everything.",
@@ -113,22 +115,34 @@ async def _attend(name: str, child: asyncio.subprocess.Process) -> None:
     raise (InputError if status == 2 else RunError)(f"{name} ended {how}, so the demo stops")
 
 
-class _Ticker:
-    """Prints what the street drew in each slot."""
+class _SlotPrinter:
+    """Prints what the street drew in each slot, and when the oven comes on."""
 
-    def __init__(self, home: Horizon) -> None:
-        self._zone, self._slot_s = home.zone, home.slot_minutes * 60
-        self._start_s, self._kwh, self._hours = 0.0, 0.0, 0.0
+    def __init__(self, home: Horizon, oven: Oven) -> None:
+        self._zone = home.zone
+        self._slot_s = home.slot_minutes * 60
+        self._oven = oven
+        self._baking = False
+        self._start_s = 0.0
+        self._kwh = 0.0
+        self._hours = 0.0
 
     def add(self, now_s: float, hours: float, total_kw: float) -> None:
-        if (start_s := now_s // self._slot_s * self._slot_s) != self._start_s:
+        start_s = now_s // self._slot_s * self._slot_s
+        if start_s != self._start_s:
             if self._hours:
-                start = datetime.fromtimestamp(self._start_s, self._zone)
-                print(f"{start:%a %H:%M}  the street drew {self._kwh / self._hours:5.1f} kW")
-                sys.stdout.flush()
-            self._start_s, self._kwh, self._hours = start_s, 0, 0
+                self._say(self._start_s, f"the street drew {self._kwh / self._hours:5.1f} kW")
+            self._start_s = start_s
+            self._kwh = self._hours = 0
         self._kwh += total_kw * hours
         self._hours += hours
+        oven_kw = self._oven.power_kw(now_s)
+        if oven_kw and not self._baking:
+            self._say(now_s, f"an oven of {oven_kw:g} kW comes on, which no one planned")
+        self._baking = bool(oven_kw)
+
+    def _say(self, time_s: float, text: str) -> None:
+        print(f"{datetime.fromtimestamp(time_s, self._zone):%a %H:%M}  {text}", flush=True)
 
 
 def free_ports(count: int) -> int:

@@ -8,6 +8,7 @@ from peakmesh_agent.loads.base import Load
 from peakmesh_agent.loads.battery import Battery
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Fixed
+from peakmesh_agent.loads.solar import Solar
 from peakmesh_agent.loads.thermal import Thermal
 from peakmesh_agent.loads.water_heater import KWH_PER_LITRE_C, LABEL_RISE_C, WaterHeater
 from peakmesh_agent.timeseries.horizon import Horizon
@@ -17,9 +18,24 @@ from peakmesh_protocol.errors import InputError
 _DAY_S = 86400
 
 
+class Oven:
+    """It is in nobody's plan. It comes on for 20 minutes, at some time in every two hours."""
+
+    def __init__(self, rated_kw: float) -> None:
+        self.rated_kw = rated_kw
+
+    def power_kw(self, now_s: float) -> float:
+        turn, since_s = divmod(now_s, 7200)
+        from_s = random.Random(turn).uniform(0, 6000)
+        return self.rated_kw if from_s <= since_s < from_s + 1200 else 0
+
+
 class Appliance:
+    is_controlled = True
+
     def __init__(self, name: str, home: Horizon) -> None:
-        self._name, self._home = name, home
+        self._name = name
+        self._home = home
         self._slot: Horizon = home
 
     def run(self, now_s: float, hours: float, order_kw: float | None) -> float:
@@ -45,6 +61,8 @@ class Appliance:
 
 
 class Household(Appliance):
+    is_controlled = False
+
     def __init__(self, load: Fixed, home: Horizon) -> None:
         super().__init__(load.name, home)
         self._load = load
@@ -59,7 +77,9 @@ class Heated(Appliance):
 
     def __init__(self, load: Thermal | WaterHeater, home: Horizon) -> None:
         super().__init__(load.name, home)
-        self._load, self._temperature_c, self._calling = load, load.initial_c, False
+        self._load = load
+        self._temperature_c = load.initial_c
+        self._calling = False
         if isinstance(load, Thermal):
             self._sign = 1 if load.mode == "heat" else -1
             resistance, capacity = load.resistance_c_per_kw, load.capacity_kwh_per_c
@@ -98,7 +118,8 @@ class Car(Appliance):
 
     def __init__(self, load: Ev, home: Horizon) -> None:
         super().__init__(load.name, home)
-        self._load, self._need_kwh = load, 0.0
+        self._load = load
+        self._need_kwh = 0.0
         self._usual_s = [home.to_utc(when).timestamp() for when in (load.arrival, load.departure)]
         self._departure_s: float | None = None
 
@@ -130,7 +151,8 @@ class Car(Appliance):
 class Cells(Appliance):
     def __init__(self, load: Battery, home: Horizon) -> None:
         super().__init__(load.name, home)
-        self._load, self._stored_kwh = load, load.initial_kwh
+        self._load = load
+        self._stored_kwh = load.initial_kwh
 
     def readings(self) -> dict[str, float]:
         return {"stored_kwh": round(self._stored_kwh, 3)}
@@ -145,6 +167,16 @@ class Cells(Appliance):
         return power_kw
 
 
+class Panels(Appliance):
+    def __init__(self, load: Solar, home: Horizon) -> None:
+        super().__init__(load.name, home)
+        self._load = load
+
+    def _run(self, now_s: float, hours: float, order_kw: float | None) -> float:
+        sun_kw = self._now(self._load.power_max_kw) * self._off_by(0.2, now_s // 600)
+        return -sun_kw if order_kw is None else min(max(order_kw, -sun_kw), 0)
+
+
 def appliance_for(load: Load, home: Horizon) -> Appliance:
     match load:
         case Thermal() | WaterHeater():
@@ -153,6 +185,8 @@ def appliance_for(load: Load, home: Horizon) -> Appliance:
             return Car(load, home)
         case Battery():
             return Cells(load, home)
+        case Solar():
+            return Panels(load, home)
         case Fixed():
             return Household(load, home)
     raise InputError(f"load {load.name!r}: kind {load.kind!r} has no simulated device: remove it")

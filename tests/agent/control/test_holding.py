@@ -5,7 +5,7 @@ import pytest
 
 from peakmesh_agent.control.regulation.meter_watch import PROBE_KW
 from support.fleets import battery, car, fleet, room
-from support.virtual_devices import Battery, Charger, Heater
+from support.virtual_devices import Battery, Charger, Heater, Panels
 from support.virtual_site import METER, ZERO_S, VirtualSite, longest_over
 
 
@@ -153,3 +153,89 @@ def test_a_fallback_that_the_operator_chose_is_kept_and_the_others_share_the_res
     site = site_of(*cars, limit_kw=20, declared_kw=12)
     site.run(30)
     assert [device.fallback_kw for _, device in cars] == [2, 6]
+
+
+def test_a_plan_that_was_cut_short_does_not_raise_the_billed_peak():
+    cars = [charger(name, 4, leave_s=3300) for name in "ab"]
+    site = site_of(*cars, billed_kw=12, declared_kw=2, rest_kw=2, step_s=5, meter_s=5)
+    site.run(400)
+
+    def fail_to_negotiate(slot):
+        for each in site.agents.controllers.values():
+            each.prepare(slot, site.agents.now_s)
+            each.commit(None, site.agents.now_s)
+
+    site.agents.replan = fail_to_negotiate
+    site.devices["a"].need_kwh = 7
+    site["a"].state.agreed = None  # So it plans alone, and means to charge fast.
+    assert site.run(1200)[-120:].mean() <= 12.05
+
+
+def wired_site(loads, circuits=(), meters=(), rests=(), **tariff):
+    tables = [METER, *meters, *(table for table, _ in loads)]
+    tariff |= {"demand_charge_per_kw": 1, "billed_peak_kw": 50}
+    live = {"window_slots": 4, "limit_may_drop": True}
+    table = fleet(*tables, slot_minutes=5, tariff=tariff, live=live, circuit=list(circuits))
+    devices = {table["name"]: device for table, device in loads}
+    return VirtualSite(table, devices, {"meter": lambda _: 1} | dict(rests))
+
+
+def test_a_phase_is_held_by_its_members_sum_and_cars_on_other_phases_go_on():
+    cars = [
+        charger(name, keys={"circuit": "row", "phases": [phase]})
+        for name, phase in zip("abc", (1, 1, 2), strict=True)
+    ]
+    site = wired_site(cars, [{"name": "row", "limit_a": 32}])
+    site.run(40)
+    a_kw, b_kw, c_kw = (device.power_kw for _, device in cars)
+    assert (a_kw + b_kw, c_kw) == pytest.approx((7.36, 7.36), abs=0.05)
+
+
+def test_a_circuits_own_meter_holds_it_and_each_meter_forecasts_its_own_part():
+    sub = {"name": "sub", "kind": "meter", "circuit": "garage"}
+    cars = [charger("in", 0.5, keys={"circuit": "garage"}), charger("out")]
+    rests = {"sub": lambda time_s: 5 + 0.01 * (time_s % 7)}
+    site = wired_site(cars, [{"name": "garage", "limit_kw": 9}], [sub], rests)
+    site.run(290)
+    assert [device.power_kw for _, device in cars] == pytest.approx([4, 11], abs=0.2)
+    plans_kw = [site[name].replanner.latest.wanted_kw[0] for name in ("sub", "meter", "in")]
+    assert plans_kw[:2] == pytest.approx([5, 1], abs=0.5) and plans_kw[0] + plans_kw[2] < 9.01
+
+
+def test_a_limit_on_export_fills_the_battery_before_the_panels_are_turned_down():
+    table = {"name": "roof", "kind": "solar", "power_max_kw": 12}
+    panels = Panels(max_kw=12, sun_kw=lambda now_s: 7 if now_s < ZERO_S + 60 else 12)
+    site = wired_site([(table, panels), store(2)], export_limit_kw=3)
+    assert site.run(55).min() >= -3.05 and panels.power_kw < -6.2
+    assert longest_over(-site.run(145), 3) <= 10
+    assert (site.devices["battery"].power_kw, panels.power_kw) == pytest.approx((5, -9), abs=0.1)
+    site.set_broker(False)
+    assert longest_over(-site.run(220), 3) <= 10 and panels.power_kw == pytest.approx(-3, abs=0.05)
+
+
+def test_a_limit_that_the_grid_lowers_is_held_planned_with_and_kept_through_a_restart():
+    site = wired_site([charger("car", 3)], site_limit_kw=30)
+    site.run(20)
+    site.agents.observe("meter", "limit_kw", 5.2)
+    assert longest_over(site.run(100), 5.2) <= 5 and site.devices["car"].fallback_kw <= 4.2
+    site.kill("meter")
+    site.start("meter")
+    assert longest_over(site.run(280), 5.2) == 0
+    assert site["meter"].replanner.latest.total_kw.max() <= 5.21
+    site.agents.observe("meter", "limit_kw", 30)
+    assert site.run(295)[-1] > 11
+
+
+def test_a_charge_on_longer_intervals_is_steered_over_its_slots_and_survives_a_restart():
+    tariff = {"demand": [{"name": "long", "per_kw": 9, "minutes": 20, "billed_kw": 6}]}
+    table, device = charger("car", 30, leave_s=86400)
+    table = fleet(METER, table, slot_minutes=5, tariff=tariff, live={"window_slots": 8})
+    rests = {"meter": lambda time_s: 9 if 0 <= time_s < 300 else 1 + 8 * (time_s >= 1200)}
+    site = VirtualSite(table, {"car": device}, rests, step_s=5, meter_s=5)
+    assert 5.7 < site.run(1200).mean() <= 6.03
+    mean_kw = site.run(2400).mean()
+    site.run(2410)
+    site.kill("meter")
+    site.start("meter")
+    billed_kw = site["meter"].demand.ledger.billed_kw(ZERO_S + 2410)
+    assert billed_kw["long"] == pytest.approx(mean_kw, abs=0.05) and mean_kw >= 9

@@ -182,3 +182,21 @@ def test_tls_and_passwords_from_a_file_or_the_environment(bench, mosquitto, secu
     wrong.write_text("pässword 1", encoding="utf-8")
     bench.until(lambda: ear.last("peakmesh/wrong-password/availability") == "online")
     assert "pässword" not in bench.log() and "hunter2" not in bench.log()
+
+
+def test_the_grid_lowers_the_limit_by_mqtt_and_lifts_it_again(bench, mosquitto):
+    ear = bench.ear(mosquitto.port)
+    meter = {"name": "meter", "kind": "meter"}
+    config = bench.config(meter, {"port": mosquitto.port}, tariff={"site_limit_kw": 30})
+    ear.say("peakmesh/meter/limit/set", "4.2", retain=True)
+    bench.agent(config)
+    state = config.parent / "state" / "live.json"
+
+    def stored_kw():
+        return json.loads(state.read_text())["belief"]["limit_kw"] if state.exists() else None
+
+    bench.until(lambda: stored_kw() == 4.2)
+    ear.say("peakmesh/meter/limit/set", "-1")
+    bench.until(lambda: "send kW, or OFF" in bench.log())
+    ear.say("peakmesh/meter/limit/set", "off")
+    bench.until(lambda: stored_kw() > 30)

@@ -39,6 +39,9 @@ def test_the_page_follows_a_live_fleet_and_a_killed_agent_turns_up_as_lost(site,
     page.locator('.card[data-name="house"]', has_text="2 kW").wait_for()
     for series in ('#gap [data-series="Proven gap"]', '.card [data-series="Temperature"]'):
         page.locator(series).wait_for(state="attached")
+    page.locator("#limits tr", has_text="site import").wait_for()
+    page.locator("#bill tr", has_text="demand charge").wait_for()
+    page.locator('#meter [data-series="Estimated"]').wait_for(state="attached")
     total = page.locator('#total [data-series="Net total"]')
     drawn = total.get_attribute("d")
     until(lambda: total.get_attribute("d") != drawn)

@@ -84,6 +84,12 @@ class MeterEstimator(StateEstimator):
         """A lowered limit has no known end, so each slot's plan assumes a later one."""
         return self.lowered_limit_kw is None and super().can_keep(plan, now_s, power_kw)
 
+    def mean_kw(self, slot_start_s: float) -> float | None:
+        """Of the rest, in this slot so far."""
+        rest = self._rest
+        seen = rest.start_s == slot_start_s and rest.covered_s
+        return rest.energy_kw_s / rest.covered_s if seen else None
+
     def uncertainty_kw(self, forecast_kw: float) -> float:
         """How far off a forecast of this size may well be."""
         errors_kw = self._stored.errors_kw

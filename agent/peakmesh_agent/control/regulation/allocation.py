@@ -29,6 +29,7 @@ class Floor:
 
     weights: Mapping[str, float]
     least_kw: float
+    levels: range  # Those that may be served to reach it.
 
 
 class Allocation:
@@ -56,8 +57,8 @@ class Allocation:
             for branch, (total_kw, smallest_kw) in lumps[level].items():
                 self._serve_lumps(level, branch, total_kw, smallest_kw)
             self._serve_steps(level, steps[level])
-        # The innermost first, since what they ask for helps those around them.
-        for floor in sorted(floors, key=lambda floor: len(floor.weights)):
+        # Of like floors the innermost goes first, since what it asks for helps those around it.
+        for floor in sorted(floors, key=lambda floor: (floor.levels.start, len(floor.weights))):
             self._lift(floor, curves, steps)
 
     def share(self, branch: str) -> Share:
@@ -102,7 +103,7 @@ class Allocation:
         lacking_kw = floor.least_kw
         for branch, weight in floor.weights.items():
             lacking_kw -= weight * served_kw(curves[branch], self.share(branch))
-        for level in sorted(steps):
+        for level in sorted(steps.keys() & floor.levels):
             if lacking_kw <= NOISE_KW:
                 return
             served = {b: min(max(self.share(b).level - level, 0), 1) for b in steps[level]}

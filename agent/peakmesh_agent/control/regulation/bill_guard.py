@@ -1,6 +1,7 @@
 """The ceiling that the demand charges put on loads that can wait."""
 
 import math
+from collections import deque
 
 from peakmesh_agent.control.billing import DemandMeter, OpenCharge
 from peakmesh_agent.control.estimators.meter import MeterEstimator
@@ -12,7 +13,9 @@ from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_protocol.wave_messages import Bid, Draw
 
+TRAIL = 40  # More waves than there can be between two reports to the observer.
 _LUMP_RUN_S = 300  # For about this long, a device that is switched on draws its whole power.
+_TRUSTED_SLOTS = 9
 _HALF_TRUST_H = 4  # A planned rise that lasts this long is doubted by half the forecast's error.
 
 
@@ -25,7 +28,8 @@ class BillGuard:
 
     def __init__(self, meter: MeterEstimator | None, demand: DemandMeter, timing: Timing) -> None:
         self.ceiling_kw = math.inf  # For the whole site, in the last wave.
-        self.site_kw = 0.0  # As measured, or else as well as we know it.
+        # The time and the site's power in the last waves: as measured, or as well as we know it.
+        self.trail: deque[tuple[float, float]] = deque(maxlen=TRAIL)
         self.absent_kw = 0.0  # What members that have not bid are thought to draw.
         self._meter = meter
         self._demand = demand
@@ -34,6 +38,7 @@ class BillGuard:
         self._rest_kw = 0.0  # All that the site draws besides the members that have bid.
         self._planned_kw = -math.inf  # The most that the plans have added up to in this slot.
         self._planned_for_s = -math.inf
+        self._trusted: SlotPlan | None = None  # The last plan that was finished, if it is recent.
 
     def measure(
         self,
@@ -52,7 +57,7 @@ class BillGuard:
             self.absent_kw = float(plan.total_kw[0]) - draw.planned_kw
         if site_meter and site_meter.watch.fresh(now_s):
             self._rest_kw = site_meter.watch.rest_kw
-            self.site_kw = site_meter.watch.power_kw or 0
+            self.trail.append((now_s, site_meter.watch.power_kw or 0))
             return
         seen_kw = guessed_kw = 0.0
         for meter in metering.outermost(None):
@@ -62,9 +67,10 @@ class BillGuard:
             else:
                 guessed_kw += bid.draw.planned_kw if bid else point.watch.rest_kw
         self._rest_kw = seen_kw + guessed_kw + self.absent_kw
-        self.site_kw = self._rest_kw + draw.likely_kw
+        site_kw = self._rest_kw + draw.likely_kw
+        self.trail.append((now_s, site_kw))
         if site_meter:
-            self._demand.assume(self.site_kw, now_s)
+            self._demand.assume(site_kw, now_s)
         else:
             self._demand.add_up(seen_kw + draw.likely_kw, guessed_kw + self.absent_kw, now_s)
 
@@ -90,6 +96,15 @@ class BillGuard:
 
     def _note_plans(self, total: Bid, plan: SlotPlan) -> None:
         planned_kw = self._draw.planned_kw + self.absent_kw
+        trusted = self._trusted
+        ago = (
+            round((plan.start_s - trusted.start_s) / (plan.end_s - plan.start_s)) if trusted else 0
+        )
+        total_kw = trusted.total_kw if trusted else None
+        if plan.finished or total_kw is None or not 0 < ago < min(_TRUSTED_SLOTS, len(total_kw)):
+            self._trusted = plan if plan.finished else None
+        else:  # A plan that was cut short is no proof that the peak must rise.
+            planned_kw = min(planned_kw, float(total_kw[ago]))
         if self._draw.unplanned_kw:
             # Cars that the plan has not met need this much, however the next plan turns out.
             least_rest_kw = float(plan.wanted_kw.min()) if self._meter else 0
@@ -106,8 +121,11 @@ class BillGuard:
         planned_kw = charge.planned_mean_kw(self._planned_kw, plan)
         if self._meter is None:
             return max(planned_kw, free_kw)
-        if planned_kw > free_kw + self._doubt_kw(self._meter, free_kw, plan):
-            return planned_kw
+        if planned_kw > free_kw + self._doubt_kw(self._meter, free_kw, self._trusted or plan):
+            # Power that the building was to use, and does not, is no reason to raise the peak.
+            rest_kw = self._meter.mean_kw(plan.start_s)
+            unused_kw = 0 if rest_kw is None else max(float(plan.wanted_kw[0]) - rest_kw, 0)
+            return max(charge.planned_mean_kw(self._planned_kw - unused_kw, plan), free_kw)
         # Each interval ends with a small error, and those above the peak would ratchet it up.
         return free_kw * (1 - self._timing.response_s / (charge.end_s - charge.start_s) / 2)
 

@@ -88,11 +88,11 @@ class LimitGuard:
     def least_kw(self, limit_kw: float) -> float:
         """What they must draw at least, so that no more than the limit is fed in."""
         rest_kw = sum(
-            share * (p.likely_rest_kw if p.watch.can_hold(self._now_s) else 0)
-            for share, p in self.rest.points
+            share * point.watch.rest_kw
+            for share, point in self.rest.points
+            if point.watch.can_hold(self._now_s)
         )
-        untaken_kw = self.draw.committed_kw - self.draw.likely_kw + self.draw.pending_kw
-        return untaken_kw - limit_kw - rest_kw
+        return -limit_kw - rest_kw
 
     def fallback_pool_kw(self, lowest_limit_kw: float) -> float:
         return self._absent.leave_kw(lowest_limit_kw - self._worst_kw, 0)

@@ -7,6 +7,7 @@ from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_protocol.wave_messages import Draw
 
 PROBE_KW = 0.5  # A cut that any working meter shows.
+_NOISE_KW = 0.05
 _FLICKERING = 12  # A meter whose readings differ this many times in a row does not repeat itself.
 
 # In units of a device's response time, which is 10 s.
@@ -59,6 +60,14 @@ class MeterWatch:
         self._suspect_since_s = math.inf
         self.frozen = self.probing = False
 
+    @property
+    def is_slow(self) -> bool:
+        return self._gap_s > self._timing.meter_timeout_s
+
+    def repeats(self, power_kw: float) -> bool:
+        """Whether this reading is only a frozen meter's last one again."""
+        return self.frozen and power_kw == self.power_kw
+
     def fresh(self, now_s: float) -> bool:
         return (
             self.power_kw is not None
@@ -68,10 +77,16 @@ class MeterWatch:
 
     def can_hold(self, now_s: float) -> bool:
         """Whether an overload would be seen in time."""
-        return self.fresh(now_s) and self._gap_s <= self._timing.meter_timeout_s
+        return self.fresh(now_s) and not self.is_slow
 
-    def assess(self, draw: Draw, limit_kw: float, now_s: float, *, guards: bool) -> bool:
-        """False if there is no new reading to believe. It `guards` if any limit depends on it."""
+    def assess(
+        self, draw: Draw, allowed_kw: tuple[float, float], now_s: float, *, guards: bool
+    ) -> bool:
+        """False if there is no new reading to believe.
+
+        `allowed_kw` is the least and the most that it should read. It `guards` if a limit on import
+        depends on it.
+        """
         if self.power_kw is None or self._assessed or not self.fresh(now_s):
             return False
         self._assessed = True
@@ -83,14 +98,15 @@ class MeterWatch:
         least_kw = self.power_kw - draw.most_kw
         most_kw = self.power_kw - draw.least_kw
         self.rest_kw = min(max(self.rest_kw, least_kw), most_kw)
-        if self.power_kw <= 1.001 * limit_kw:
-            self._over_since_s = math.inf
-        else:
-            self._over_since_s = min(self._over_since_s, now_s)
-            self.rest_kw = max(self.rest_kw, likely_kw)
-            if now_s - self._over_since_s > _DISTRUST_AFTER * self._timing.response_s:
-                # Cuts have not helped, so some load was not drawing what we assumed.
-                self.rest_kw = most_kw + draw.unmeasured_kw
+        over = self.power_kw > 1.001 * allowed_kw[1]
+        under = self.power_kw < 1.001 * allowed_kw[0] - _NOISE_KW
+        self._over_since_s = min(self._over_since_s, now_s) if over or under else math.inf
+        # By now our commands should have helped, so some load is not drawing what we assumed.
+        in_vain = now_s - self._over_since_s > _DISTRUST_AFTER * self._timing.response_s
+        if over:
+            self.rest_kw = most_kw + draw.unmeasured_kw if in_vain else max(self.rest_kw, likely_kw)
+        elif under and in_vain:
+            self.rest_kw = min(self.rest_kw, likely_kw)
         self._sustain(likely_kw, now_s)
         return True
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 
-from peakmesh_agent.config.wiring import SITE_IMPORT, Limit, Wiring
+from peakmesh_agent.config.wiring import Limit, Wiring
+from peakmesh_agent.control.regulation import levels
 from peakmesh_agent.control.regulation.allocation import Allocation, Ceiling, Floor
 from peakmesh_agent.control.regulation.bill_guard import BillGuard
 from peakmesh_agent.control.regulation.branches import Branch
@@ -123,24 +124,23 @@ class Regulator:
 
     def _assess(self, point: MeteringPoint, now_s: float) -> None:
         users = [
-            held
-            for held in self.held
-            if held.limit.on_import and any(point is each for _, each in held.guard.rest.points)
+            held for held in self.held if any(point is each for _, each in held.guard.rest.points)
         ]
         own = [held for held in users if held.guard.rest.sees_all]
-        limit_kw = min((held.import_kw for held in own), default=math.inf)
-        point.has_news = point.watch.assess(point.draw, limit_kw, now_s, guards=bool(users))
-        if users:
-            point.note_peak(self._absent[(own or users)[0].limit.name].most_kw, now_s)
+        least_kw = -min((held.export_kw for held in own), default=math.inf)
+        most_kw = min((held.import_kw for held in own), default=math.inf)
+        imports = [held for held in [*own, *users] if held.limit.on_import]
+        point.has_news = point.watch.assess(
+            point.draw, (least_kw, most_kw), now_s, guards=bool(imports)
+        )
+        if imports:
+            point.note_peak(self._absent[imports[0].limit.name].most_kw, now_s)
 
     def _lowered_kw(self, limit: Limit) -> float:
-        """A meter may have been told a lower limit, for the site or for its circuit."""
-        if limit.phase or not (limit.circuit or limit.name == SITE_IMPORT):
-            return math.inf
         told_kw = [
             report.limit_kw
             for meter, report in self.metering.reports.items()
-            if meter.circuit == limit.circuit and report.limit_kw is not None
+            if meter.can_lower(limit) and report.limit_kw is not None
         ]
         return min(told_kw, default=math.inf)
 
@@ -152,8 +152,9 @@ class Regulator:
             Ceiling(cause="limit", weights=held.weights, room_kw=held.guard.room_kw(held.import_kw))
             for held in imports
         ]
-        floors = [Floor(held.weights, held.guard.least_kw(held.export_kw)) for held in exports]
-        served = Allocation(curves, [*ceilings, self.bill.ceiling(total, plan, now_s)], floors)
+        soaks, floors = _export_floors(exports)
+        bill = self.bill.ceiling(total, plan, now_s)
+        served = Allocation(curves, [*ceilings, bill], [*soaks, *floors])
         granted_kw = {name: served_kw(curve, served.share(name)) for name, curve in curves.items()}
 
         ramps: dict[str, float] = {}
@@ -204,6 +205,19 @@ class Regulator:
         if roster is not self._roster[0]:
             self._roster = roster, sha256(" ".join(sorted(roster)).encode()).hexdigest()[:16]
         return self._roster[1]
+
+
+def _export_floors(exports: list[HeldLimit]) -> tuple[list[Floor], list[Floor]]:
+    """Loads take what the panels might give. Panels give only what the loads are seen to take."""
+    soaks, floors = [], []
+    for held in exports:
+        draw = held.guard.draw
+        least_kw = held.guard.least_kw(held.export_kw)
+        untaken_kw = draw.committed_kw - draw.likely_kw + draw.pending_kw
+        soaks.append(Floor(held.weights, least_kw + draw.wished_feed_kw, range(levels.CURTAIL)))
+        curtail = range(levels.CURTAIL, levels.CURTAIL + 1)
+        floors.append(Floor(held.weights, least_kw + untaken_kw, curtail))
+    return soaks, floors
 
 
 def _weighted(weights: Mapping[str, float], power_kw: Mapping[str, float]) -> float:

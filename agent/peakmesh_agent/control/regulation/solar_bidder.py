@@ -12,6 +12,7 @@ from peakmesh_agent.control.state import LiveState
 from peakmesh_protocol.wave_messages import BranchBid, BranchGrant, Curve, Draw
 
 _BEYOND_FORECAST = 1.25  # Panels may give this many times the most that was forecast or seen.
+_WISH = 0.05
 _FRESH_FOR = 6  # Response times.
 _PLANNED_CUT = 0.95  # A plan that takes more of the forecast than this has left the panels alone.
 
@@ -31,6 +32,7 @@ class SolarBidder(Bidder):
         self._fixed_fallback_kw = fixed_fallback_kw
         self._forecast_feed_kw = 0.0
         self._measured = History(timing.response_s)
+        self._caps = History(timing.response_s)
         self._measured_s = -math.inf
         self._bid: BranchBid | None = None
 
@@ -56,9 +58,11 @@ class SolarBidder(Bidder):
 
     def bid(self, plan: SlotPlan, now_s: float) -> BranchBid:
         likely_kw = self.draw_kw(now_s)
-        seen_kw = [likely_kw, max(likely_kw, self._cap_kw())]
-        if self._is_measured(now_s):
-            seen_kw += self._measured.since(now_s - self._timing.response_s)
+        since_s = now_s - self._timing.response_s
+        measured_kw = self._measured.since(since_s) if self._is_measured(now_s) else [likely_kw]
+        # Since they last spoke, they may have followed any cap that was near their power.
+        near_kw = min(measured_kw) - 2 * _WISH * self._most_feed_kw
+        seen_kw = [*measured_kw, *(kw for kw in self._caps.since(since_s) if kw > near_kw)]
         obeys = self.reachable and not self._state.opted_out
         floor_kw = max(likely_kw, -self._planned_feed_kw(plan)) if obeys else likely_kw
         steps = ((levels.CURTAIL, -floor_kw),) if obeys else ()
@@ -70,6 +74,7 @@ class SolarBidder(Bidder):
             planned_kw=float(plan.wanted_kw[0]),
             most_feed_kw=self._most_feed_kw,
             unused_feed_kw=max(self._most_feed_kw + floor_kw, 0),
+            wished_feed_kw=self._wished_feed_kw(floor_kw, min(measured_kw), now_s) if obeys else 0,
         )
         self._bid = BranchBid(
             now=Curve(floor_kw=floor_kw, steps=steps), fallback=Curve(), draw=draw
@@ -88,6 +93,7 @@ class SolarBidder(Bidder):
             granted_kw = served_kw(bid.now, grant.now) - grant.feed * bid.draw.unused_feed_kw
             self._polled_s = polled_s
             self._issue("granted", max(granted_kw, -self._planned_feed_kw(plan)), plan, now_s)
+            self._caps.set(self._cap_kw(), now_s)
             at_the_cap = granted_kw > bid.draw.likely_kw - NOTICEABLE_KW
             self.held_back = "limit" if at_the_cap and grant.feed < 1 else None
 
@@ -98,6 +104,7 @@ class SolarBidder(Bidder):
         if fallback_kw is not None:
             if not self._has_grant(now_s):
                 self._issue("fallback", max(fallback_kw, planned_kw), plan, now_s)
+                self._caps.set(self._cap_kw(), now_s)
                 self.held_back = "fallback"
         elif planned_kw > -math.inf and not self._state.opted_out:
             self._issue("plan", planned_kw, plan, now_s)
@@ -111,6 +118,14 @@ class SolarBidder(Bidder):
         planned_kw = -float(plan.wanted_kw[0])
         cut = planned_kw < _PLANNED_CUT * self._forecast_feed_kw - NOISE_KW
         return planned_kw if cut and plan.export_price < 0 else math.inf
+
+    def _wished_feed_kw(self, floor_kw: float, lately_kw: float, now_s: float) -> float:
+        """Going by what they lately gave keeps a short cut from turning the batteries down."""
+        capped = self.held_back == "limit"
+        if not self._is_measured(now_s):
+            return max(self._forecast_feed_kw + floor_kw, 0) if capped else 0
+        # Capped panels cannot tell what the sun would give.
+        return max(floor_kw - lately_kw, 0) + (_WISH * self._most_feed_kw if capped else 0)
 
     def _cap_kw(self) -> float:
         if self.command is None or self.command.power_kw is None:

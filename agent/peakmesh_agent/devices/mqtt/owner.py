@@ -55,6 +55,8 @@ class OwnerTopics:
             self._switch(message.payload, retained=message.retain)
         elif message.topic.value in self._topics.requests and self._link.takes_requests:
             self._request(message.topic.value, message.payload, retained=message.retain)
+        elif message.topic.value == self._topics.limit and "limit_kw" in self._link.signals:
+            self._lower_limit(message.payload)
 
     async def report(self, client: Client) -> None:
         link = self._link
@@ -83,6 +85,8 @@ class OwnerTopics:
             wanted.append(topics.opt_out)
         if link.takes_requests:
             wanted += topics.requests
+        if "limit_kw" in link.signals:
+            wanted.append(topics.limit)
         await subscribe(client, wanted, link.log)
         if self._mqtt.discovery:
             message = discovery_message(link.load, topics, controllable=link.controllable)
@@ -93,6 +97,17 @@ class OwnerTopics:
         refusal = await client.deliver(topic, payload, retain=True)
         if refusal:
             self._link.warn(topic, refusal)
+
+    def _lower_limit(self, payload: bytes) -> None:
+        """A retained limit counts, as it holds until the grid's operator lifts it."""
+        link = self._link
+        word = payload[:60].strip().upper()
+        with suppress(ValueError):
+            limit_kw = link.signals["limit_kw"].high if word == b"OFF" else float(word)
+            if link.observe("limit_kw", limit_kw):
+                link.log.info("the limit at run time is now %s", word.decode().lower())
+                return
+        link.warn("limit", f"ignored {payload[:60]!r} on {self._topics.limit}: send kW, or OFF")
 
     def _switch(self, payload: bytes, *, retained: bool) -> None:
         """A retained order is an old one: the owner may have changed their mind since."""

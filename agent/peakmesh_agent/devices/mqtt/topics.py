@@ -18,6 +18,7 @@ class Topics:
         self.availability, self.status = f"{base}/availability", f"{base}/status"
         self.opt_out = f"{base}/opt_out/set"
         self.requests = {f"{base}/{key}/set": key for key in REQUESTS}  # Only of a `charger`.
+        self.limit = f"{base}/limit/set"
         self._state = device.state_topic or f"{base}/state"
         # Brokers need accept only 23 letters and digits, and Home Assistant takes no dots.
         self.identifier = f"peakmesh{sha256(base.encode()).hexdigest()[:14]}"

@@ -24,7 +24,7 @@ def describe_fleet(fleet: Fleet) -> str:
     )
 
 
-def check_summary(fleet: Fleet, warnings: int) -> str:
+def check_summary(fleet: Fleet, fallbacks_kw: dict[str, float], warnings: int) -> str:
     models = {name: member.model for name, member in fleet.members.items()}
     total_kw = np.sum([model.uncontrolled_kw() for model in models.values()], axis=0)
     solver = fleet.shared.solver
@@ -46,6 +46,7 @@ def check_summary(fleet: Fleet, warnings: int) -> str:
         lines += map(_describe_charge, fleet.shared.tariff.demand)
     if fleet.live:
         lines += _describe_live(fleet, fleet.live)
+    lines += [f"fallback of {name}: {power_kw:g} kW" for name, power_kw in fallbacks_kw.items()]
     for name, model in models.items():
         short = model.schedule(model.start()).shortfall
         if short:

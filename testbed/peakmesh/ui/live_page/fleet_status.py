@@ -1,18 +1,19 @@
 """What the observer knows. No I/O: status messages and the time go in."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from peakmesh.ui.live_page.history import SeriesHistory
-from peakmesh_agent.monitoring.status import Agreement, Outlook, Status
+from peakmesh_agent.monitoring.status import Agreement, Outlook, SiteStatus, Status
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.types import Vector
 
 LOST_S = 6  # Several messages, so that one late on a busy host is no alarm.
 _NEGOTIATIONS_KEPT = 24
+_READINGS_KEPT = 900
 
 
 @dataclass
@@ -41,6 +42,8 @@ class FleetStatus:
         self.agents = {name: ObservedAgent() for name in names}
         self.unobserved = SeriesHistory()  # Loads that are in the plan, but do not report.
         self.gaps: dict[int, tuple[tuple[int, float], ...]] = {}  # By run, the latest last.
+        self.leader: ObservedAgent | None = None  # Of the fast loop.
+        self.site_kw: deque[tuple[float, float]] = deque(maxlen=_READINGS_KEPT)
 
     def receive(self, name: str, status: Status, now_s: float) -> None:
         """Raises PeerError, and changes nothing, if the series do not fit together."""
@@ -53,9 +56,18 @@ class FleetStatus:
         agent.status = status
         agent.outlook = outlook
         agent.heard_s = now_s
+        if status.site:
+            self.leader = agent
+            self._extend_trail(status.site)
         if status.gaps:
             self.gaps[status.run] = status.gaps
             self.gaps = dict(list(self.gaps.items())[-_NEGOTIATIONS_KEPT:])
+
+    def _extend_trail(self, site: SiteStatus) -> None:
+        if self.site_kw and site.trail[-1][0] < self.site_kw[-1][0]:  # A clock was set back.
+            self.site_kw.clear()
+        last_s = self.site_kw[-1][0] if self.site_kw else -np.inf
+        self.site_kw.extend(point for point in site.trail if point[0] > last_s)
 
     def present(self, now_s: float) -> list[ObservedAgent]:
         return [a for a in self.agents.values() if a.health(now_s) not in ("lost", "unseen")]

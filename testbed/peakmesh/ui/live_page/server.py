@@ -39,7 +39,7 @@ async def serve(
     fleet = FleetStatus(agent.name for agent in config.agent)
     refusals = RateLimitedLog(logging.getLogger("peakmesh.observer"))
     body = asset("live_page", "watch.html")
-    script = asset("live_page", "watch.js")
+    script = "\n".join(asset("live_page", name) for name in ("site.js", "watch.js"))
     page = document("peakmesh live", body, script, polls=True).encode()
 
     def receive(name: str, frame: bytes, _: bytes) -> None:

@@ -8,11 +8,14 @@ import numpy as np
 
 from peakmesh.ui.live_page.fleet_status import FleetStatus, ObservedAgent
 from peakmesh.ui.live_page.history import SlotAxis, past_slots
+from peakmesh.ui.live_page.window_bill import window_bill
 from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
 from peakmesh_agent.monitoring.status import Outlook, Status
 from peakmesh_protocol.types import Vector
 
 MOST_DETAILED = 24
+_ON_A_CARD = {"kind", "setpoint_kw", "draw_kw", "command_kw", "held_back", "state", "shortfall"}
+_METER_SLOTS = 4  # How far back the meter's chart reaches.
 
 
 def view(fleet: FleetStatus, now_s: float, detailed: Iterable[str] = ()) -> Json:
@@ -42,6 +45,7 @@ def view(fleet: FleetStatus, now_s: float, detailed: Iterable[str] = ()) -> Json
         "tolerance": status.tolerance,
         "plan": agreement and agreement.model_dump(exclude={"total_kw"}),
         "total": _total(fleet, axis, agent, now_s),
+        "site": _site(fleet, now_s),
         "details": {
             name: _detail(agents[name], axis)
             for name in list(detailed)[:MOST_DETAILED]
@@ -71,7 +75,7 @@ def _members_in_plan(known: tuple[ObservedAgent, Status, Outlook]) -> int:
 def _agent(name: str, agent: ObservedAgent, now_s: float) -> Json:
     entry: Json = {"name": name, "health": agent.health(now_s)}
     if agent.status:
-        entry |= agent.status.model_dump(include={"kind", "setpoint_kw", "state", "shortfall"})
+        entry |= agent.status.model_dump(include=_ON_A_CARD)
         entry["silent_s"] = int(now_s - agent.heard_s)
     return entry
 
@@ -89,19 +93,44 @@ def _links(fleet: FleetStatus, now_s: float) -> list[tuple[int, int, bool]]:
     return [(*ends, not (said and all(said))) for ends, said in sorted(works.items())]
 
 
-def _total(fleet: FleetStatus, axis: SlotAxis, reference: ObservedAgent, now_s: float) -> Json:
+def _site(fleet: FleetStatus, now_s: float) -> Json | None:
+    leader = fleet.leader
+    if not (leader and leader.status and leader.outlook and fleet.site_kw):
+        return None
+    site, outlook = leader.status.site, leader.outlook
+    since_s = fleet.site_kw[-1][0] - _METER_SLOTS * outlook.slot_s
+    window = SlotAxis(outlook.start_s, outlook.slot_s, len(outlook.power_kw) // 8)
+    planned_kw, before_kw, _ = _totals_kw(fleet, window)
+    current = site and leader.health(now_s) != "lost"
+    return {
+        "trail": [(time_s, round(kw, 3)) for time_s, kw in fleet.site_kw if time_s >= since_s],
+        "now": site.model_dump(exclude={"trail"}) if site and current else None,
+        "bill": window_bill(outlook, leader.status.timezone, [before_kw, planned_kw]),
+    }
+
+
+def _totals_kw(
+    fleet: FleetStatus, axis: SlotAxis
+) -> tuple[Vector, Vector, list[tuple[str, Vector]]]:
+    """Planned, uncontrolled, and the planned power of each load with its kind."""
     heard = [(agent.status.kind, agent.history) for agent in fleet.agents.values() if agent.status]
     powers_kw = [(kind, history.read("power_kw", axis)) for kind, history in heard]
     rest_kw = np.nan_to_num(fleet.unobserved.read("power_kw", axis))
     known = np.where(np.isnan([kw for _, kw in powers_kw]).all(axis=0), np.nan, 0)
+    planned_kw = np.nansum([kw for _, kw in powers_kw], axis=0)
     before_kw = np.nansum([history.read("uncontrolled_kw", axis) for _, history in heard], axis=0)
+    return planned_kw + rest_kw + known, before_kw + rest_kw + known, [*powers_kw, ("", rest_kw)]
+
+
+def _total(fleet: FleetStatus, axis: SlotAxis, reference: ObservedAgent, now_s: float) -> Json:
+    planned_kw, before_kw, powers_kw = _totals_kw(fleet, axis)
     statuses = [agent.status for agent in fleet.present(now_s) or [reference] if agent.status]
     billed_kw = max(status.billed_kw for status in statuses)
     weight = _tariff_series(reference, "peak_weight", axis)
     return {
-        "layers": stacked([*powers_kw, ("", rest_kw)]),
-        "total_kw": packed(np.nansum([kw for _, kw in powers_kw], axis=0) + rest_kw + known),
-        "uncontrolled_kw": packed(before_kw + rest_kw + known),
+        "layers": stacked(powers_kw),
+        "total_kw": packed(planned_kw),
+        "uncontrolled_kw": packed(before_kw),
         "limit_kw": packed(_tariff_series(reference, "limit_kw", axis)),
         "billed_kw": packed(billed_line(billed_kw, weight)),
         "billed_peak_kw": billed_kw,

@@ -71,6 +71,7 @@ function draw(state) {
     const pace = state.speed > 1 ? ` · ${number(state.speed)} times real time` : "";
     $("clock").textContent = now.map((time) => `${axis.describe(time)} (${timezone})${pace}`).join("");
     tiles.unshift(...drawTotal(state, x, axis, now));
+    drawSite(state, x, axis);
     for (const load of browser.visible) {
       if (!Object.hasOwn(state.details, load.name)) continue;
       browser.plot(load, state.details[load.name], x, axis, now.map((time) => [time, ""]));
@@ -82,20 +83,22 @@ function draw(state) {
   $("tiles").replaceChildren(...tiles.map(tile));
 }
 
-function describe({ name, kind = "", health, setpoint_kw, state = {}, shortfall, silent_s }) {
+function describe({ name, kind = "", health, setpoint_kw, draw_kw, held_back, state = {}, shortfall, silent_s }) {
   const { label, tone, trouble } = HEALTH[health];
   const [badges, facts] = [[[tone, label]], []];
   if (health === "lost") {
     facts.push(`silent for ${silent_s < 120 ? `${silent_s} s` : `${Math.round(silent_s / 60)} min`}`);
   } else {
     if (shortfall) badges.push(["warn", `${amount(...shortfall)} short`]);
-    if (setpoint_kw != null) facts.push(amount(setpoint_kw, "kW"));
+    if (held_back) badges.push(heldBack(held_back).badge);
+    if (draw_kw != null) facts.push(`${amount(draw_kw, "kW")} now`);
+    if (setpoint_kw != null) facts.push(`${amount(setpoint_kw, "kW")} planned`);
     for (const [key, value] of Object.entries(state)) {
       const [what, unit] = stateOf(key);
       facts.push(unit === "°C" ? amount(value, unit) : `${what.toLowerCase()} ${amount(value, unit)}`);
     }
   }
-  return { name, kind, health, badges, facts, trouble: trouble || badges.length > 1 };
+  return { name, kind, health, badges, facts, trouble: trouble || Boolean(shortfall) };
 }
 
 function tally(agents) {
@@ -127,7 +130,7 @@ function drawAgents(state, loads) {
 }
 
 /** Returns the tiles that go with the chart. */
-function drawTotal({ total, grid, agents }, x, axis, now) {
+function drawTotal({ total, grid, agents, site }, x, axis, now) {
   const [planned, before, limit] = ["total_kw", "uncontrolled_kw", "limit_kw"].map((key) =>
     unpack(total[key], grid.slots),
   );
@@ -141,7 +144,7 @@ function drawTotal({ total, grid, agents }, x, axis, now) {
   chart($("total"), { title: "Total load", axis, unit: "kW", series, marks, height: 300 });
   const absent = agents.some(({ health }) => health === "lost" || health === "unseen");
   $("about-total").textContent =
-    (now.length ? "The setpoints so far, and the plan ahead." : "The plan.") +
+    (now.length ? "What was planned so far, and the plan ahead." : "The plan.") +
     (absent ? " An agent that we do not hear counts only while the others plan with it." : "");
 
   const slot = now.length ? Math.floor((now[0] - grid.start_s) / grid.slot_s) : -1;
@@ -151,7 +154,8 @@ function drawTotal({ total, grid, agents }, x, axis, now) {
   const tiles = [["Peak in view", kw(peak(planned)), `${kw(peak(before))} uncontrolled`]];
   if (now.length) {
     const note = slot < 0 ? "the first slot has not begun" : `${kw(before[slot])} uncontrolled`;
-    tiles.unshift(["Total now", kw(planned[slot]), note]);
+    const measured = ["Meter now", kw(site?.trail.at(-1)[1]), `${kw(planned[slot])} planned, ${note}`];
+    tiles.unshift(site?.now?.measured ? measured : ["Total now", kw(planned[slot]), note]);
   }
   const excess = peak(ahead(planned.map((value, i) => value - limit[i])));
   if (Number.isFinite(excess)) {

@@ -1,0 +1,10 @@
+import pytest
+
+from support.holding_campaign import FAILURES, LONGEST_OVER_S, run
+
+
+@pytest.mark.parametrize("seed", range(2 * len(FAILURES)))
+def test_no_limit_is_exceeded_for_long_whatever_fails(seed):
+    failure, referee = run(seed)
+    assert referee.longest_s <= LONGEST_OVER_S, failure
+    assert sum(device.energy_kwh != 0 for device in referee.site.devices.values()) > 0
