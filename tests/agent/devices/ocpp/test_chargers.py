@@ -9,6 +9,7 @@ from peakmesh.demo.chargers.outlet import Car
 from peakmesh.demo.chargers.profiles import Profile
 from peakmesh.demo.chargers.quirks import MODELS, Quirks
 from peakmesh_agent.devices.base import Probe
+from peakmesh_agent.devices.ocpp import limiter
 from support.loopback import on_loopback, until
 from support.ocpp_bench import KW_PER_AMP, Bench
 
@@ -57,7 +58,8 @@ async def test_every_model_is_limited_measured_and_paused_and_falls_back_by_itse
 
 
 @on_loopback
-async def test_chargers_that_do_not_do_as_they_accepted_are_found_out(net):
+async def test_chargers_that_do_not_do_as_they_accepted_are_found_out(net, caplog, monkeypatch):
+    monkeypatch.setattr(limiter, "_SLOW_CLOCK_S", 1)
     models = {
         "ignores_amps": Quirks(ignored_unit="A"),
         "outranked": Quirks(),
@@ -88,6 +90,7 @@ async def test_chargers_that_do_not_do_as_they_accepted_are_found_out(net):
         assert faults["ignores_amps"]["disobeyed"] and faults["trusted"]["never_expires"]
         await until(lambda: faults["holds"]["never_expires"])
         await offers(bench, "holds", 6)
+        assert "or set must_expire = false" in caplog.text
         await until(lambda: faults["refuses"]["profile_refused"] > 1)
         await until(lambda: not bench.bidders["refuses"].reachable)
         await until(lambda: bench.links["no_meter"].ignored["missing"])

@@ -59,6 +59,7 @@ async def test_six_chargers_make_room_for_an_oven_and_keep_the_limit_when_all_ag
         await until(lambda: 35 < park.power_kw <= LIMIT_KW - rest_kw)
         rest_kw = 30
         await until(lambda: 12 < park.power_kw <= LIMIT_KW - rest_kw)
+        await until(lambda: sum(each.link.fallback_kw or 0 for each in agents.values()) <= 20.01)
         rest_kw = 10
         await until(lambda: park.power_kw > 30)
         with pytest.raises(InvalidStatus):
