@@ -95,6 +95,11 @@ class Device(Strict):
         """HOST:PORT, if it is the device that dials the agent."""
         return None
 
+    @property
+    def identity(self) -> str | None:
+        """What no two loads on one host may have in common, in words for an error."""
+        return None
+
     def least_kw(self, kw_per_amp: float) -> float:
         """The least power at which it runs; 0 if any will do."""
         return self.min_power_kw

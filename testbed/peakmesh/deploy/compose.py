@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from peakmesh.deploy.configs import GENERATED_HEADER, Table
+from peakmesh.deploy.device_access import gateways
 from peakmesh.deploy.layout import Layout
 from peakmesh.deploy.names import COORDINATOR, OBSERVER, PLAN, SETUP, service_of
 from peakmesh.deploy.services import (
@@ -19,6 +20,7 @@ from peakmesh.deploy.services import (
 )
 from peakmesh.fleet.definition import Fleet
 
+_MIB_PER_GUEST = 16  # For each further agent in a process.
 _LAST_TIMEOUTS = 6  # Agents give up within this many peer timeouts of their deadline.
 
 
@@ -102,6 +104,8 @@ def _document(
 ) -> Table:
     tables = {each.name: _service(each, layout, config_mounts[each.folder]) for each in containers}
     if not layout.in_containers:
+        for names in gateways(fleet):
+            _join_as_gateway(tables, names, config_mounts)
         return {"services": tables}
     loads = [service for service in containers if service.is_load]
     if not fleet.live:
@@ -130,6 +134,16 @@ def _service(service: Service, layout: Layout, config_mount: str) -> Table:
     if service.needs:
         table["depends_on"] = _started(service.needs)
     return table
+
+
+def _join_as_gateway(tables: Table, names: list[str], config_mounts: dict[str, str]) -> None:
+    """Agents whose devices dial one port run in the container of the first."""
+    gateway = tables[service_of(names[0])]
+    gateway["command"] = ["peakmesh-agent", *(f"./{name}/agent.toml" for name in names)]
+    gateway["volumes"] = [f"{config_mounts[name]}:{HOME}/{name}" for name in names]
+    gateway["mem_limit"] = f"{int(gateway['mem_limit'][:-1]) + _MIB_PER_GUEST * len(names[1:])}m"
+    for name in names[1:]:
+        del tables[service_of(name)]
 
 
 def _collector(fleet: Fleet, loads: list[Service], plan_folder: str) -> Table:

@@ -32,6 +32,7 @@ def check_meters(members: dict[str, Member], place: str) -> None:
 def check_live(fleet: Fleet, live: Live, place: str) -> None:
     """What each agent would refuse at its start, when it is already on its host."""
     live.lead(fleet.shared.horizon, f"{place}: [live]")
+    _check_devices_differ(fleet, place)
     for name, member in fleet.members.items():
         here = f"{place}: load {name!r}"
         check_can_run_live(member.load, here)
@@ -48,6 +49,21 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
                 raise InputError(f"{here}: device: {error}") from None
         if fleet.mqtt and isinstance(device, MqttDevice):
             check_topics(signals, Topics(name, fleet.mqtt, device), f"{here}: device")
+
+
+def _check_devices_differ(fleet: Fleet, place: str) -> None:
+    holders: dict[tuple[str, str], str] = {}
+    for name, member in fleet.members.items():
+        device = member.placement.device
+        if device is None or device.identity is None:
+            continue
+        host = (member.placement.address or "").rpartition(":")[0]
+        first = holders.setdefault((host, device.identity), name)
+        if first != name:
+            raise InputError(
+                f"{place}: load {name!r}: device: {first!r} also has {device.identity}: "
+                "give each load its own"
+            )
 
 
 def live_load(fleet: Fleet, name: str) -> LiveLoad:

@@ -70,6 +70,8 @@ class CentralSystem:
                 text = f"refused {peer}: no charger here has the id {name!r:.60}"
                 known.refuse("unknown_charger", text)
             return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charger\n")
+        if not charge_point.outlets:  # Its agent or its probe has ended, and the others' have not.
+            return socket.respond(HTTPStatus.SERVICE_UNAVAILABLE, "Try again later\n")
         problem = _login_problem(charge_point, request)
         if problem:
             charge_point.refuse("bad_password", f"refused {peer} as {name!r}: {problem}")
@@ -85,9 +87,7 @@ class CentralSystem:
 
     async def _serve(self, socket: ServerConnection) -> None:
         assert socket.request is not None
-        charge_point = self.charge_points.get(_name_in(socket.request))
-        if charge_point is None:
-            return
+        charge_point = self.charge_points[_name_in(socket.request)]
         try:
             await charge_point.serve(socket)
         except Exception:
@@ -121,9 +121,8 @@ async def joined(
     finally:
         del charge_point.outlets[settings.connector]
         if not charge_point.outlets:
-            del system.charge_points[settings.id]
             charge_point.hang_up()
-        if not system.charge_points:
+        if not any(each.outlets for each in system.charge_points.values()):
             del _systems[settings.listen]
             await system.close()
 

@@ -41,6 +41,10 @@ class OcppDevice(Device):
         return self.listen
 
     @property
+    def identity(self) -> str:
+        return f"id {self.id!r} and connector {self.connector} at {self.listen}"
+
+    @property
     def url(self) -> str:
         """What the charger dials."""
         return f"{'wss' if self.certificate_file else 'ws'}://{self.listen}/{quote(self.id)}"

@@ -109,6 +109,7 @@ async def test_a_charger_is_driven_over_tls(net):
         ([ocpp_charger("a", 1, listen="0.0.0.0:9000", password_file="")], "add password_file"),
         ([ocpp_charger("a", 1, id="a/b")], "'a/b' is no charger's id"),
         ([ocpp_charger("a", 1) | {"power_max_kw": 3.7}], r"4.14 kW.*phases = \[1\]"),
+        ([ocpp_charger(name, 1, id="CP") for name in "ab"], "'a' also has id 'CP'"),
         ([room(power_max_kw=9, device=ocpp_charger("a", 1)["device"])], "make it 'charger'"),
     ],
 )

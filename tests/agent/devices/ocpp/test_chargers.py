@@ -19,6 +19,7 @@ ODD = {
     "no_default": Quirks(purposes=("TxProfile",)),
     "box_only": Quirks(purposes=("ChargePointMaxProfile",)),
     "hides_watts": Quirks(units=("W",), claimed_units=None),
+    "forgetful": Quirks(ignores_every=2, tells_its_limit=False),
     "slow_clock": Quirks(clock_error_s=-200_000, sets_its_clock=False),
 }
 
