@@ -15,6 +15,7 @@ ROWS = {
     "network": "negotiation",
     "district": "scale",
     "large": "scale",
+    "holding": "holding",
     "horizon": "scale",
 }
 
