@@ -125,8 +125,8 @@ async def _play(port: int, agents: dict[str, subprocess.Popen[bytes]]) -> list[s
     return [
         f"{len(agents)} real processes, from a reading to the last command: median "
         f"{median(waits_s):.3f} s, longest {max(waits_s):.3f} s, of {len(waits_s)} ovens",
-        f"with a reading every {_READING_S} s: the median agent takes {median(shares.values()):.2f} "
-        f"% of a core, the busiest {max(shares.values()):.2f} %, the meter's {shares['meter']:.2f} %",
+        f"with a reading every {_READING_S} s, in % of a core: the median agent "
+        f"{median(shares.values()):.2f}, the busiest {max(shares.values()):.2f}",
     ]
 
 

@@ -5,15 +5,15 @@ import re
 import pytest
 
 from peakmesh.fleet.file import load_fleet
-from peakmesh_protocol import messages
+from peakmesh_protocol import messages, wave_messages
 from support.fleets import car, fleet
 from support.tools import ROOT
 
 TEXT = (ROOT / "docs/protocol.md").read_text(encoding="utf-8")
 
 
-def documented_fields():
-    for rows in re.findall(r"\| Field \| Type \| Meaning \|\n\|---.*\n((?:\|.*\n)+)", TEXT):
+def documented_fields(text=TEXT):
+    for rows in re.findall(r"\| Field \| Type \| Meaning \|\n\|---.*\n((?:\|.*\n)+)", text):
         yield set(re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in rows.splitlines())))
 
 
@@ -25,6 +25,26 @@ def test_each_message_has_a_table_of_exactly_its_fields(name):
     fields = getattr(messages, name).model_fields
     bodies_kind = {key for key in fields if key == "kind" and not fields[key].is_required()}
     assert fields.keys() - bodies_kind in [*documented_fields()]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "WaveMessage",
+        "Poll",
+        "Bid",
+        "Grant",
+        "BranchBid",
+        "Curve",
+        "Draw",
+        "MeterReport",
+        "BranchGrant",
+        "Share",
+    ],
+)
+def test_each_message_of_a_wave_has_a_table_of_exactly_its_fields(name):
+    text = (ROOT / "docs/waves.md").read_text(encoding="utf-8")
+    assert getattr(wave_messages, name).model_fields.keys() - {"kind"} in [*documented_fields(text)]
 
 
 def test_the_settings_and_limits_are_those_of_the_code():
