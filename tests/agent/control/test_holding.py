@@ -239,3 +239,9 @@ def test_a_charge_on_longer_intervals_is_steered_over_its_slots_and_survives_a_r
     site.start("meter")
     billed_kw = site["meter"].demand.ledger.billed_kw(ZERO_S + 2410)
     assert billed_kw["long"] == pytest.approx(mean_kw, abs=0.05) and mean_kw >= 9
+
+
+def test_probing_a_steady_meter_does_not_wear_slow_chargers_down():
+    cars = [charger(name, late_s=9) for name in "ab"]
+    site = site_of(*cars, limit_kw=20, rest_kw=8, declared_kw=16, meter_s=5)
+    assert site.run(280)[60:].min() >= 20 - PROBE_KW - 0.1

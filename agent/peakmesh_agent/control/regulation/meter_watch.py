@@ -41,7 +41,8 @@ class MeterWatch:
         self._assessed = False
         self._over_since_s = math.inf
         self._suspect_since_s = math.inf
-        self._suspect_at_kw = 0.0  # The members' power at that time.
+        self._commanded_kw = 0.0
+        self._commanded_s = -math.inf  # When the members' power was last raised.
         self._flickers = False
         self._recent_rests: deque[tuple[float, float]] = deque(maxlen=64)
 
@@ -112,18 +113,19 @@ class MeterWatch:
 
     def _check_for_freezing(self, draw: Draw) -> None:
         timing = self._timing
+        if draw.committed_kw > self._commanded_kw + PROBE_KW / 2:
+            self._commanded_s = self.read_s
+        self._commanded_kw = draw.committed_kw
         if draw.likely_kw <= draw.fallback_kw + PROBE_KW and not self.probing:
             self._suspect_since_s = math.inf  # Within the fallbacks, nothing rests on the meter.
             return
         if self._flickers:
             self.frozen = self.read_s - self._changed_s > timing.meter_timeout_s
             return
-        if self._suspect_since_s > self.read_s:
-            self._suspect_since_s = self.read_s
-            self._suspect_at_kw = draw.committed_kw
+        self._suspect_since_s = min(self._suspect_since_s, self.read_s)
         suspect_s = self.read_s - self._suspect_since_s
-        # A change that is already on its way to the devices serves as the probe.
-        changing = abs(draw.committed_kw - self._suspect_at_kw) >= PROBE_KW / 2
+        # A raise that is still on its way to the devices serves as the probe.
+        changing = self.read_s - self._commanded_s < timing.response_s
         self.probing |= suspect_s >= _PROBE_AFTER * timing.response_s and not changing
         self.frozen = suspect_s >= _FROZEN_AFTER * timing.response_s
 
