@@ -17,6 +17,8 @@ ROWS = {
     "large": "scale",
     "holding": "holding",
     "horizon": "scale",
+    "cycles": "cycles",
+    "cycles_large": "cycles",
 }
 
 

@@ -15,6 +15,7 @@ MIXES = {
     "car park": ["car"],
     "heating": ["heat_pump"],
 }
+_KINDS = MIXES | {"houses": ["house"]}  # Nothing to plan, until appliances are added.
 GRAPHS = ["regular", "ring", "star", "erdos-renyi"]
 
 
@@ -85,7 +86,7 @@ def generate(
             "energy_kwh": stay_h * rng.uniform(0.5, 3),
         }
 
-    kinds = MIXES[mix]
+    kinds = _KINDS[mix]
     loads = [draw(kinds[at % len(kinds)]) | {"name": f"load-{at:05}"} for at in range(count)]
     topology: Table = {"kind": graph, "seed": seed}
     if graph == "erdos-renyi":

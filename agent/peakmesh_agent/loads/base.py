@@ -1,6 +1,7 @@
 """The interface that every kind of load sits behind."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
@@ -56,6 +57,10 @@ class Model(ABC):
     def start(self) -> Vector:
         """An x that `schedule` makes a feasible schedule of, for when no solver gives one."""
         return np.zeros(self.program.size).clip(self.program.lower, self.program.upper)
+
+    def cheapest(self) -> Callable[[Vector], float] | None:
+        """From prices to the least that `program` can cost, if that is known with no solver."""
+        return None
 
     def follow(self, power_kw: Vector) -> Schedule | None:
         """Live: an old plan's power, bent to keep the limits. None if this kind cannot do that."""

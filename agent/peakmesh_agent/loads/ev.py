@@ -1,20 +1,27 @@
 """A car that needs an amount of energy before it leaves."""
 
-import numpy as np
-from pydantic import Field
+from typing import Self
 
-from peakmesh_agent.loads.base import Amount, Load
+import numpy as np
+from pydantic import Field, model_validator
+
+from peakmesh_agent.loads.base import Amount
 from peakmesh_agent.loads.storage import Storage
+from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_agent.timeseries.horizon import Horizon, Moment
 
 
-class Ev(Load):
+class Ev(Switchable):
     """Σ p·Δ = energy, with p at most power_max_kw times the share of the slot plugged in."""
 
     power_max_kw: Amount
     arrival: Moment
     departure: Moment
     energy_kwh: Amount = Field(description="To be drawn from the grid within the horizon")
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        return self.check_power_min("power_max_kw", self.power_max_kw)
 
     def model(self, horizon: Horizon) -> Storage:
         arrival = horizon.to_utc(self.arrival, "arrival")
@@ -30,7 +37,8 @@ class Ev(Load):
         low = np.full(horizon.slots, -np.inf)
         high = np.full(horizon.slots, np.inf)
         low[-1] = high[-1] = self.energy_kwh
-        return Storage(
+        return self.storage(
+            horizon,
             initial=0,
             retention=1,
             gain=np.full(horizon.slots, horizon.slot_h),
@@ -49,4 +57,4 @@ class Ev(Load):
             return ["the stay lies outside the horizon, so it gets no energy: check the dates"]
         if arrival < 0 or departure > horizon.slots:
             return ["the stay crosses an end of the horizon; all of energy_kwh is planned inside"]
-        return []
+        return super().warnings(horizon)

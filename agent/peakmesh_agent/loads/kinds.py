@@ -15,6 +15,7 @@ from peakmesh_agent.timeseries.series import Context
 from peakmesh_protocol.errors import InputError
 
 BUILT_IN = {
+    "appliance": "Appliance",
     "battery": "Battery",
     "charger": "Charger",
     "custom": "Custom",

@@ -133,6 +133,10 @@ class Storage(Model):
             discharge_max_kw=self._fall / self._discharge_gain,
         )
 
+    def viable_range(self) -> tuple[Vector, Vector]:
+        """The lowest and the highest level that a schedule can end each slot on."""
+        return np.array(self._floor), np.array(self._ceiling)
+
     def _replay(self, moves: Vector) -> Schedule:
         """Bends the moves just enough to keep the limits, which removes a solver's noise."""
         moves = moves.clip(-self._fall, self._rise)

@@ -3,11 +3,12 @@
 import math
 from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from peakmesh_agent.loads.bands import band
-from peakmesh_agent.loads.base import Celsius, Load, Positive, Sensor
+from peakmesh_agent.loads.base import Celsius, Positive, Sensor
 from peakmesh_agent.loads.storage import Storage
+from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import (
     Efficiency,
@@ -25,7 +26,7 @@ _HOTTEST_AMBIENT_C = 60  # More is probably in another unit.
 _BELIEVABLE_MARGIN_C = 30  # A reading further outside the band is a sensor's fault.
 
 
-class Thermal(Load):
+class Thermal(Switchable):
     """T[s+1] = a·T[s] + (1−a)·(ambient + R·(gain ± cop·p)), with a = exp(−Δ/RC)."""
 
     mode: Literal["heat", "cool"] = "heat"
@@ -39,6 +40,10 @@ class Thermal(Load):
     ambient_c: Temperature
     heat_gain_kw: Power = Field(Series.constant(0), description="Sun, people; negative for losses")
 
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        return self.check_power_min("power_max_kw", float(self.power_max_kw.values.max()))
+
     def model(self, horizon: Horizon) -> Storage:
         keys = ("min_c", "max_c")
         first: Bound = "lower" if self.mode == "heat" else "upper"
@@ -48,7 +53,8 @@ class Thermal(Load):
         sign = 1 if self.mode == "heat" else -1
         leak = -math.expm1(-horizon.slot_h / (resistance * self.capacity_kwh_per_c))
         forcing = self.ambient_c.on(horizon) + resistance * self.heat_gain_kw.on(horizon)
-        return Storage(
+        return self.storage(
+            horizon,
             initial=sign * self.initial_c,
             retention=max(1 - leak, _LEAST_RETENTION),
             gain=leak * resistance * self.cop.on(horizon),
@@ -66,7 +72,7 @@ class Thermal(Load):
         hottest = self.ambient_c.on(horizon).max()
         if hottest > _HOTTEST_AMBIENT_C:
             return [f"ambient_c reaches {hottest:g}: is it in °F or kelvin? Give it in °C"]
-        return []
+        return super().warnings(horizon)
 
     def sensor(self) -> Sensor:
         return Sensor(

@@ -2,10 +2,11 @@
 
 from typing import Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from peakmesh_agent.loads.base import Amount, Celsius, Load, Positive, Sensor
+from peakmesh_agent.loads.base import Amount, Celsius, Positive, Sensor
 from peakmesh_agent.loads.storage import Storage
+from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_agent.loads.thermal import Thermal
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_agent.timeseries.series import (
@@ -22,7 +23,7 @@ LABEL_RISE_C = 45  # Standing loss is rated with the water at 65 °C in a room a
 _HOTTEST_READING_C = 110
 
 
-class WaterHeater(Load):
+class WaterHeater(Switchable):
     """A fully mixed tank: a thermal load whose draws take heat away."""
 
     volume_l: Positive
@@ -36,6 +37,10 @@ class WaterHeater(Load):
     inlet_c: Temperature = Series.constant(10)
     ambient_c: Temperature = Series.constant(20)
     cop: Efficiency = Series.constant(1)
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        return self.check_power_min("power_kw", self.power_kw)
 
     def model(self, horizon: Horizon) -> Storage:
         inlet_c = self.inlet_c.on(horizon)
@@ -57,6 +62,7 @@ class WaterHeater(Load):
             max_c=self.max_c,
             ambient_c=self.ambient_c,
             heat_gain_kw=Series(-drawn_kwh / horizon.slot_h, horizon),
+            **self.switching_keys(),
         ).model(horizon)
 
     def warnings(self, horizon: Horizon) -> list[str]:
@@ -66,7 +72,7 @@ class WaterHeater(Load):
             return [
                 f"standing_loss_kwh_per_day is {loss:g}: if the label gives W, multiply by 0.024"
             ]
-        return []
+        return super().warnings(horizon)
 
     def sensor(self) -> Sensor:
         return Sensor("temperature_c", self.initial_c, 0, _HOTTEST_READING_C)
