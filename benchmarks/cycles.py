@@ -55,8 +55,6 @@ class _Result:
 
     def above(self, reference: float) -> float:
         """A plan that exceeds a limit is infinitely far from one that keeps them."""
-        if math.isinf(reference):
-            return 0
         return math.inf if self.plan.exceeded else (self.value - reference) / abs(reference)
 
     def __str__(self) -> str:
@@ -105,12 +103,17 @@ def _compare(table: Table) -> _Result:
 def cycles() -> Iterator[str]:
     results = []
     for title, table in variety(0, (10, 14, 20)).items():
+        if math.isinf(_reference(table).best):
+            yield f"{title:<22} left out: HiGHS found no whole schedules within its limits"
+            continue
         results.append(_compare(table))
         yield f"{title:<22} {results[-1]}"
     above = [result.above(result.highs.best) for result in results]
+    above_bound = [result.above(result.highs.bound) for result in results]
     ratios = [result.plan.rounds / result.relaxed_rounds for result in results]
     yield (
         f"{len(results)} fleets: median {median(above):.2%} above HiGHS, worst {max(above):.2%}; "
+        f"median {median(above_bound):.2%} above its bound; "
         f"median {median(ratios):.1f} times the relaxed rounds, worst {max(ratios):.1f}"
     )
 

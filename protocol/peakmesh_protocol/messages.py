@@ -26,6 +26,7 @@ TOKEN_BYTES = 16
 FEED_PREFIX = b"\x84\xa1v\x02\xa4feed"
 
 Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
+LoadCount = Annotated[int, Field(ge=1, le=MAX_LOADS)]
 Member = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 Members = Annotated[tuple[Member, ...], Field(max_length=MAX_LOADS)]
 Token = Annotated[bytes, Field(min_length=TOKEN_BYTES, max_length=TOKEN_BYTES)]
@@ -76,7 +77,7 @@ class Open(Strict):
         return 0
 
 
-class Part(Strict):
+class Part(Extensible):
     """A subtree's masked share of one fleet-wide sum."""
 
     kind: SumKind
@@ -84,6 +85,21 @@ class Part(Strict):
     values: bytes
     members: Members = ()
     height: Annotated[int, Field(ge=0, le=MAX_LOADS)] = 0
+    discrete: LoadCount | None = None  # In the totals: how many loads' schedules are not convex.
+
+    later_fields = ("discrete",)
+
+
+class Turn(Strict):
+    """Discrete loads whose lot is from `low` up to `high` choose a whole schedule."""
+
+    base: Count  # The checked round that the prices are for. All go back to their choices of then.
+    draw: Count  # Lots are drawn anew when this changes.
+    low: Annotated[float, Field(ge=0, le=1)]
+    high: Annotated[float, Field(ge=0, le=1)]
+    prices: bytes
+    slope: Penalty
+    limit_slope: Penalty
 
 
 class Broadcast(Extensible):
@@ -100,8 +116,9 @@ class Broadcast(Extensible):
     prices: Annotated[tuple[bytes, ...], Field(max_length=2)] = ()
     measured: bytes | None = None
     trial: bytes | None = None
+    turn: Turn | None = None
 
-    later_fields = ("measured", "trial")
+    later_fields = ("measured", "trial", "turn")
 
 
 class Update(Strict):
@@ -136,8 +153,9 @@ class Decision(Extensible):
     curtail: bytes | None = None
     circuits_kw: bytes | None = None
     measured: bytes | None = None
+    discrete: LoadCount | None = None
 
-    later_fields = ("circuits_kw", "measured")
+    later_fields = ("circuits_kw", "measured", "discrete")
 
 
 class Adopt(Strict):

@@ -11,13 +11,14 @@ from peakmesh_protocol.types import MAX_LOADS, Vector
 
 @dataclass(frozen=True)
 class FleetSum:
-    """A complete sum, as the root sees it. Only the totals have `members` and `height`."""
+    """A complete sum, as the root sees it. Only the totals have the last three fields."""
 
     kind: SumKind
     round: int
     values: Vector
     members: tuple[str, ...]
     height: int
+    discrete: int = 0
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Tree:
         self._sums: dict[tuple[SumKind, int], _OpenSum] = {}
         self._newest: dict[SumKind, int] = {}  # The last round that we contributed to.
         self._confirmed = False
+        self._discrete = False  # Whether our own load is.
 
     def receive(self, updates: dict[str, Update]) -> None:
         if not self._confirmed:
@@ -70,10 +72,13 @@ class Tree:
             self._confirmed = True
             self._sums = {key: entry for key, entry in self._sums.items() if not entry.sent}
 
-    def contribute(self, kind: SumKind, round_number: int, values: Vector) -> None:
+    def contribute(
+        self, kind: SumKind, round_number: int, values: Vector, *, discrete: bool = False
+    ) -> None:
         """Once only: a parent that asked twice could subtract the answers, and so the mask."""
         if round_number > self._newest.get(kind, -1):
             self._newest[kind] = round_number
+            self._discrete |= discrete
             hidden = self._masks.hide(f"{kind} {round_number}", values)
             self._sums[kind, round_number] = _OpenSum(hidden)
 
@@ -102,6 +107,7 @@ class Tree:
                 values=reveal(np.frombuffer(part.values, "<u8")),
                 members=part.members,
                 height=part.height,
+                discrete=part.discrete or 0,
             )
             for part in self.parts()
         ]
@@ -126,4 +132,12 @@ class Tree:
             return Part(kind=kind, round=round_number, values=values)
         members = (self._name, *(name for part in parts for name in part.members))[:MAX_LOADS]
         height = min(max((part.height + 1 for part in parts), default=0), MAX_LOADS)
-        return Part(kind=kind, round=round_number, values=values, members=members, height=height)
+        discrete = min(self._discrete + sum(part.discrete or 0 for part in parts), MAX_LOADS)
+        return Part(
+            kind=kind,
+            round=round_number,
+            values=values,
+            members=members,
+            height=height,
+            discrete=discrete or None,
+        )

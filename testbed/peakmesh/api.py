@@ -12,6 +12,7 @@ from peakmesh.results.output import check_folder, write_output
 from peakmesh.results.record import RunRecord
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.replay import Replay, replay_fleet
+from peakmesh_agent.loads.discrete import Discrete
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.types import Vector
 
@@ -110,6 +111,8 @@ def publish_replay(
 def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
     """The central optimum for the plan's loads, if that takes no more than a few seconds."""
     models = [fleet.members[name].model for name in plan.loads]
+    if any(isinstance(model, Discrete) for model in models):
+        return None  # The central solve would only give the relaxation's.
     if sum(model.program.size for model in models) > _MOST_CENTRAL_VARIABLES:
         return None
     from peakmesh.results.central import central_total_kw

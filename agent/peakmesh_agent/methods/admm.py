@@ -47,8 +47,8 @@ class Admm(Method):
         return np.array([np.zeros_like(self.multipliers), self.multipliers])
 
     def rescale(self, scale_kw: float, degree: int) -> None:
-        self._base_penalty = PENALTY * len(self._program.base_kw) * scale_kw
-        share = 1 if self._program.size else FIXED_LOAD_SHARE
+        self._base_penalty = PENALTY * len(self.model.program.base_kw) * scale_kw
+        share = 1 if self.model.program.size else FIXED_LOAD_SHARE
         # Divided by the degree, or a hub could hardly move.
         self.penalty = 2 * self._base_penalty / max(degree, 1) * share
 

@@ -40,6 +40,7 @@ class Method(ABC):
     def __init__(
         self, model: Model, flow_weights: Vector, objective: Objective, settings: Solver
     ) -> None:
+        self.model = model
         self._local = LocalProblem(model.program, flow_weights, objective)
         self.x = model.start()  # The latest iterate.
         self.x_average = self.x  # What this round is adopted as. After an exact solve, just x.
@@ -51,7 +52,7 @@ class Method(ABC):
         )
         self.penalty = 1.0  # Our half of each link's ADMM penalty.
         self.fresh_link = LinkState(self._fresh_link_state())
-        self._program = model.program
+        self._flow_weights = flow_weights
         self._settings = settings
         self._link_state = np.zeros((0, *self.fresh_link.values.shape))
         self._earlier_updates = np.zeros(0)  # Of each link, before `connect`.
@@ -71,6 +72,14 @@ class Method(ABC):
             LinkState(values.copy(), int(updates) + self._new_updates)
             for values, updates in zip(self._link_state, self._earlier_updates, strict=True)
         ]
+
+    def use_model(self, model: Model, x: Vector, objective: Objective) -> None:
+        """Go on from this x of another model of the same load."""
+        if model is not self.model:
+            self.model = model
+            self._local = LocalProblem(model.program, self._flow_weights, objective)
+            self.x = x
+            self.x_average = x
 
     def forget_iterates(self) -> None:
         """The objective is now another, so the running averages begin again."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from peakmesh_agent.loads.base import Model
+from peakmesh_agent.loads.discrete import Discrete
 from peakmesh_agent.methods.base import Method
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.sums import BoundSum, CheckSum, FleetTotals
@@ -27,7 +28,7 @@ class Contribution:
         self._objective = objective
         self._live_inputs = live_inputs
         self._waste_can_pay = bool(objective.price.min() < 0)
-        self._cheapest = Cheapest(model.program)
+        self._cheapest = model.cheapest() or Cheapest(model.program)
 
     def totals(self, measured: Vector) -> FleetTotals:
         largest_kw = self._model.largest_kw()
@@ -47,11 +48,16 @@ class Contribution:
         least_kw = program.least_kw().clip(min=-UNLIMITED_KW)
         return replace(totals, least_kw=least_kw, most_kw=program.most_kw().clip(max=UNLIMITED_KW))
 
-    def check(self, method: Method) -> CheckSum:
-        power_kw = self._model.schedule(method.x_average).power_kw
+    def check(self, method: Method, *, rounded: bool) -> CheckSum:
+        """A discrete load that has yet to commit gives a whole schedule only if `rounded`."""
+        model = method.model
+        if isinstance(model, Discrete) and not rounded:
+            power_kw = model.relaxed_kw(method.x_average)
+        else:
+            power_kw = model.schedule(method.x_average).power_kw
         relaxation_gap = 0.0
-        if self._waste_can_pay:
-            relaxed_kw = self._model.program.power_kw(method.x_average)
+        if self._waste_can_pay and not isinstance(model, Discrete):
+            relaxed_kw = model.program.power_kw(method.x_average)
             relaxation_gap = float(self._objective.price @ (power_kw - relaxed_kw))
         return CheckSum(
             private_cost=float(self._live_inputs.price @ power_kw),

@@ -130,11 +130,11 @@ class ConvergenceMonitor:
             lower=min(lower, best.value) * cost_scale if lower > -math.inf else None,
         )
 
-    def decide(self, round_now: int, *, late: bool) -> Decision | None:
+    def decide(self, round_now: int, *, late: bool, time_used: float = 0) -> Decision | None:
         """`round_now` is the root's. No agent can be further ahead than the tree is high."""
         cutoff = self._cutoff(late)
         if self._stages:
-            stop = self._stages.stop(cutoff, self._sunk_cost)
+            stop = self._stop(self._stages, cutoff, round_now, time_used)
             if stop is None:
                 return None
             fields = self._proven_fields(self._stages, stop)
@@ -223,7 +223,16 @@ class ConvergenceMonitor:
         objective = self._stages.proof.objective
         mean = check.weighted_multipliers / max(check.estimate_weight, RESOLUTION)
         self._multipliers = objective.project(mean)
-        self._stages.add(candidate.under(objective))
+        self._add_candidate(self._stages, candidate)
+
+    def _add_candidate(self, stages: Stages, candidate: Candidate) -> None:
+        stages.add(candidate.under(stages.proof.objective))
+
+    def _stop(
+        self, stages: Stages, cutoff: Status | None, round_now: int, time_used: float
+    ) -> Stop | None:
+        """`time_used` is the share of `deadline_s` that has passed."""
+        return stages.stop(cutoff, self._sunk_cost)
 
     def _cutoff(self, late: bool) -> Status | None:
         """Why the rounds must end now, proven or not."""

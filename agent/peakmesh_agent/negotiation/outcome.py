@@ -23,6 +23,12 @@ _BEST_FOUND = (
     "This bill is not convex, as with stepped prices or export that earns more than import costs. "
     "The cost is the plan's true bill and the lower bound holds, but a cheaper plan may exist."
 )
+_DISCRETE = (
+    "Some loads run in whole cycles or above a minimum power, and each can follow its schedule. "
+    "The lower bound holds, but lets them run in fractions, so it may be out of reach. "
+    "A better plan may exist."
+)
+_DISCRETE_EXCESS = "The agents found no whole schedules that keep every limit, though some may."
 
 
 def plan_totals(
@@ -85,6 +91,8 @@ def plan_of(decision: Decision, shared: SharedSettings, name: str, schedule: Sch
         else:
             update["cost_lower_bound"] = decision.lower_bound
             update["uncontrolled_cost"] = decision.uncontrolled_cost
+        if decision.discrete and update["exceeded"] and decision.status == "best_found":
+            update["notes"] = [*plan.notes, _DISCRETE_EXCESS]
         only_the_site = [each.limit for each in update["exceeded"]] == [SITE_IMPORT]
         if only_the_site and decision.status == "limit_unreachable":
             update["lowest_limit_kw"] = float(objective.limit_kw.max()) + update["limit_excess_kw"]
@@ -100,6 +108,8 @@ def _objective_of(decision: Decision, shared: SharedSettings) -> Objective:
 
 
 def _notes(decision: Decision) -> list[str]:
+    if decision.discrete and decision.status == "best_found":
+        return [_DISCRETE]
     if decision.status == "best_found":
         return [_BEST_FOUND]
     return [_RELAXED] if decision.relaxed else []

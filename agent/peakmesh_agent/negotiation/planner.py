@@ -8,17 +8,20 @@ import numpy as np
 
 from peakmesh_agent.config.wiring import Supply
 from peakmesh_agent.loads.base import Model
+from peakmesh_agent.loads.discrete import Commitment, Discrete
 from peakmesh_agent.methods.admm import Admm
 from peakmesh_agent.methods.base import LinkState, Method
 from peakmesh_agent.methods.ddpm import Ddpm
 from peakmesh_agent.negotiation.contribution import Contribution
 from peakmesh_agent.negotiation.convergence import ConvergenceMonitor, Progress
+from peakmesh_agent.negotiation.discrete_monitor import DiscreteMonitor
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.local_objective import Adjustment, LocalObjective
 from peakmesh_agent.negotiation.outcome import plan_of
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.negotiation.tuning import first_energy_weight
+from peakmesh_agent.negotiation.turn_taker import TurnTaker, is_rounded
 from peakmesh_agent.negotiation.validation import UpdateCheck
 from peakmesh_agent.negotiation.warm_start import WarmStart
 from peakmesh_protocol.errors import PeerError
@@ -30,6 +33,7 @@ from peakmesh_protocol.messages import (
     Broadcast,
     Decision,
     Open,
+    Turn,
     Update,
     pack,
     unpack,
@@ -95,6 +99,9 @@ class Planner:
         self._first_energy_weight = first_energy_weight(shared, self.method.breaks_ties)
         self._objective = LocalObjective(shared, self._live_inputs.price)
         self._contribution = Contribution(model, flow_weights, objective, self._live_inputs)
+        self._turn_taker: TurnTaker | None = None
+        if isinstance(model, Discrete):
+            self._turn_taker = TurnTaker(name, model, flow_weights)
         self._deadline_at_s = math.inf
 
         # The state of one epoch, which `open` and `start` set anew.
@@ -103,7 +110,7 @@ class Planner:
         self._dropped: list[str] = []
         self._proposed_links: dict[str, LinkState] = {}
         self._secrets: dict[str, bytes] = {}
-        self._x_by_round: dict[int, Vector] = {}  # The checked rounds that may still be adopted.
+        self._x_by_round: dict[int, Commitment] = {}  # Checked, and not yet ruled out.
         self._tree = Tree(name, [], Masks(name, {}, {}))
         self._monitor: ConvergenceMonitor | None = None
 
@@ -130,10 +137,15 @@ class Planner:
 
     def trace(self) -> tuple[Vector, float | None]:
         """The latest round's power and ρ. Only a testbed sees them, never a neighbour."""
-        return self._model.schedule(self.method.x_average).power_kw, self.method.rho
+        model = self.method.model
+        x = self.method.x_average
+        if isinstance(model, Discrete):
+            return model.relaxed_kw(x), self.method.rho
+        return model.schedule(x).power_kw, self.method.rho
 
     def open(self, neighbours: list[str], dropped: list[str]) -> dict[str, Open]:
         kept = self.warm_start().links
+        self.method.use_model(self._model, self._model.start(), self._objective.current)
         self.method.connect([], [])
         self.method.rescale(self._warm_start.scale_kw, len(neighbours))
         self._round = 0
@@ -182,7 +194,7 @@ class Planner:
         )
         totals = self._contribution.totals(self._measured)
         term = totals.to_vector() if self._proving else _NO_VALUES
-        self._tree.contribute(TOTALS, 0, term)
+        self._tree.contribute(TOTALS, 0, term, discrete=self._turn_taker is not None)
         return self._run_round(None, now_s)
 
     def step(self, updates: dict[str, Update], now_s: float) -> dict[str, Update] | Decision:
@@ -201,7 +213,8 @@ class Planner:
     def adopt(self, decision: Decision) -> tuple[str | None, list[str]]:
         if decision.round not in self._x_by_round:
             raise PeerError("stale", f"a decision for round {decision.round}, which we do not hold")
-        schedule = self._model.schedule(self._x_by_round[decision.round])
+        held = self._x_by_round[decision.round]
+        schedule = held.model.schedule(held.x)
         self.plan = plan_of(decision, self._shared, self._name, schedule)
         self.decision = decision
         return self._tree.parent, self._tree.children
@@ -226,7 +239,9 @@ class Planner:
         if self._tree.parent is None:
             self._read_sums()
             if self._monitor:
-                decision = self._monitor.decide(self._round, late=now_s >= self._deadline_at_s)
+                left_s = self._deadline_at_s - now_s
+                time_used = 1 - left_s / self._shared.solver.deadline_s
+                decision = self._monitor.decide(self._round, late=left_s <= 0, time_used=time_used)
                 if decision:
                     return self._with_earlier_epochs(decision)
                 broadcast = self._monitor.broadcast()
@@ -240,10 +255,11 @@ class Planner:
         if self.on_round:
             self.on_round(self)
         if self._round % CHECK_EVERY == 0 or self._round == self._shared.solver.max_rounds:
-            self._x_by_round[self._round] = self.method.x_average
-            term = (
-                self._contribution.check(self.method).to_vector() if self._proving else _NO_VALUES
-            )
+            self._x_by_round[self._round] = Commitment(self.method.model, self.method.x_average)
+            term = _NO_VALUES
+            if self._proving:
+                rounded = is_rounded(self._round, self._shared.solver.max_rounds)
+                term = self._contribution.check(self.method, rounded=rounded).to_vector()
             self._tree.contribute("check", self._round, term)
 
     def _read_sums(self) -> None:
@@ -251,7 +267,7 @@ class Planner:
         sums = self._tree.completed_sums()
         for fleet_sum in sums:
             if fleet_sum.kind == TOTALS:
-                self._monitor = ConvergenceMonitor(
+                self._monitor = (DiscreteMonitor if fleet_sum.discrete else ConvergenceMonitor)(
                     self._shared,
                     fleet_sum,
                     dropped=self._dropped,
@@ -273,6 +289,8 @@ class Planner:
 
     def _apply(self, broadcast: Broadcast) -> None:
         self._tree.confirm()
+        if broadcast.turn:
+            self._take_turn(broadcast.turn)
         self._x_by_round = {
             number: x
             for number, x in self._x_by_round.items()
@@ -296,6 +314,13 @@ class Planner:
             price_vectors = [np.frombuffer(prices, "<f8") for prices in broadcast.prices]
             term = self._contribution.bound(price_vectors).to_vector()
             self._tree.contribute("bound", broadcast.judged, term)
+
+    def _take_turn(self, turn: Turn) -> None:
+        self.method.forget_iterates()
+        held = self._x_by_round.get(turn.base)
+        if self._turn_taker and held:
+            chosen = self._turn_taker.take(turn, held, self._objective.current)
+            self.method.use_model(chosen.model, chosen.x, self._objective.current)
 
     def _updates(self, broadcast: Broadcast | None) -> dict[str, Update]:
         """The same for every neighbour, plus the broadcast for children and sums for the parent."""

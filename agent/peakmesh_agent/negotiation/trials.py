@@ -64,6 +64,9 @@ class TrialSearch:
                 return True
         return False
 
+    def exact_at(self, candidate: Candidate) -> Trial:
+        return self._around(candidate)[0]
+
     @staticmethod
     def _seeds(trial: Trial) -> list[Trial]:
         """A plan that exports nowhere shows no gain in it: try all dear slots, and every other."""

@@ -43,6 +43,8 @@ class UpdateCheck:
             unpack(broadcast.measured, self._measured_count, "what the meter measured")
         if broadcast.trial is not None:
             unpack(broadcast.trial, len(objective.first_trial().to_vector()), "the trial")
+        if broadcast.turn is not None:
+            unpack(broadcast.turn.prices, len(objective.allowance), "the turn's prices")
         if broadcast.least_excess and not objective.limits:
             raise PeerError("malformed", "it steers by a site limit, and there is none")
 

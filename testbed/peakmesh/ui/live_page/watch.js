@@ -18,7 +18,7 @@ const OUTCOMES = new Map([
   ["round_limit", "stopped at the round limit"],
   ["deadline", "stopped at its deadline"],
   ["limit_unreachable", "could not keep a limit"],
-  ["best_found", "was the best found for a bill that is not convex"],
+  ["best_found", "was the best found, with no proof"],
 ]);
 
 const token = new URLSearchParams(location.search).get("token")?.replaceAll(" ", "+");
