@@ -69,7 +69,9 @@ def _add_circuits(table: Table) -> None:
     circuits = []
     for number, name in enumerate(["east", "west"]):
         loads = table["load"][number::2]
-        total_kw = central_total_kw(peakmesh.load_fleet({"horizon": table["horizon"], "load": loads}))
+        total_kw = central_total_kw(
+            peakmesh.load_fleet({"horizon": table["horizon"], "load": loads})
+        )
         assert total_kw is not None
         circuits.append({"name": name, "limit_kw": round(_ROOM * float(total_kw.max()), 1)})
         for load in loads:

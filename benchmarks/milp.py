@@ -59,7 +59,9 @@ def _model(fleet: Fleet) -> tuple[Any, float]:
     highs.addVars(problem.size, problem.lower, upper)
     cost = problem.cost(objective.price, problem.slack.price) * objective.cost_scale
     highs.changeColsCost(problem.size, np.arange(problem.size), cost)
-    _add_rows(highs, rows.sparse(problem.size), rows.lower, np.r_[problem.program.rows.upper, rhs_kw])
+    _add_rows(
+        highs, rows.sparse(problem.size), rows.lower, np.r_[problem.program.rows.upper, rhs_kw]
+    )
     first = 0
     for member in fleet.members.values():
         load = member.load

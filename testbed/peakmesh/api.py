@@ -12,7 +12,6 @@ from peakmesh.results.output import check_folder, write_output
 from peakmesh.results.record import RunRecord
 from peakmesh.simulation.network import Network
 from peakmesh.simulation.replay import Replay, replay_fleet
-from peakmesh_agent.loads.discrete import Discrete
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_protocol.types import Vector
 
@@ -111,7 +110,7 @@ def publish_replay(
 def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
     """The central optimum for the plan's loads, if that takes no more than a few seconds."""
     models = [fleet.members[name].model for name in plan.loads]
-    if any(isinstance(model, Discrete) for model in models):
+    if any(fleet.members[name].load.runs_in_blocks for name in plan.loads):
         return None  # The central solve would only give the relaxation's.
     if sum(model.program.size for model in models) > _MOST_CENTRAL_VARIABLES:
         return None

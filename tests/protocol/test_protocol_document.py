@@ -19,7 +19,18 @@ def documented_fields(text=TEXT):
 
 @pytest.mark.parametrize(
     "name",
-    ["Message", "Open", "Update", "Part", "Broadcast", "Adopt", "Decision", "Close", "Hello"],
+    [
+        "Message",
+        "Open",
+        "Update",
+        "Part",
+        "Broadcast",
+        "Turn",
+        "Adopt",
+        "Decision",
+        "Close",
+        "Hello",
+    ],
 )
 def test_each_message_has_a_table_of_exactly_its_fields(name):
     fields = getattr(messages, name).model_fields

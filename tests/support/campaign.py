@@ -10,6 +10,7 @@ from collections import Counter
 
 from peakmesh.fleet.file import load_fleet
 from peakmesh.simulation.network import Fault
+from support.discrete_fleets import DiscreteOracle, made_discrete
 from support.fleets import random_fleet
 from support.oracle import Oracle
 from support.trial import Trial
@@ -60,18 +61,22 @@ def draw_fault(rng, neighbours, at_s):
     return Fault(kind, names, at_s, TIMEOUT_S * rng.choice(lengths))
 
 
-def run(seed):
+def run(seed, discrete=False):
     """What happened, as a count of 1 for each thing, and the details of any failure."""
     rng = random.Random(seed)
     table = draw_fleet(seed)
     conditions = draw_conditions(seed)
+    if discrete:
+        table = made_discrete(table, seed)
+        conditions["oracle"] = DiscreteOracle
     at_stop = rng.random() < 1 / 3
     if at_stop:  # A rehearsal shows when that is.
         rehearsal = Trial(table, **conditions)
         first_s = rng.uniform(rehearsal.decided_s, rehearsal.record.seconds)
     else:
         round_s = conditions["delay_s"] + conditions["jitter_s"] + 2 * conditions["loss"]
-        first_s = rng.choice([0, *(rng.uniform(0, 30 * round_s) for _ in range(5))])
+        rounds = 200 if discrete else 30  # So that faults strike the turns too.
+        first_s = rng.choice([0, *(rng.uniform(0, rounds * round_s) for _ in range(5))])
     later_s = [first_s + rng.choice([1, 45]) * rng.random() for _ in range(rng.randint(0, 2))]
     neighbours = load_fleet(table).neighbours
     faults = [draw_fault(rng, neighbours, at_s) for at_s in (first_s, *later_s)]
@@ -107,11 +112,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--discrete", action="store_true", help="with cycles and on/off loads")
     options = parser.parse_args()
     counts = Counter(dict.fromkeys((*FAILURES, SPLIT), 0))
     with contextlib.suppress(KeyboardInterrupt):  # The figures so far are still worth having.
         for seed in range(options.first_seed, options.first_seed + options.runs):
-            happened, failures = run(seed)
+            happened, failures = run(seed, options.discrete)
             counts.update(happened)
             if failures or happened[SPLIT]:
                 print(f"seed {seed}: {failures or SPLIT}", flush=True)

@@ -94,6 +94,9 @@ class Oracle:
         """The bill, or with no tariff the peak."""
         return self._price @ total_kw + self._charge * max(*total_kw, self._billed_kw)
 
+    def violation(self, name, power_kw):
+        return self.loads[name].violation(power_kw)
+
     def optimum(self, names):
         """Infinite if these loads cannot keep the site limit."""
         loads = [self.loads[name] for name in names]

@@ -15,9 +15,9 @@ SLACK = 1e-5  # kW, kWh or °C
 
 
 class Trial:
-    def __init__(self, table, *faults, tap=None, **conditions):
+    def __init__(self, table, *faults, tap=None, oracle=Oracle, **conditions):
         self.fleet = load_fleet(table)
-        self.oracle = Oracle(table)
+        self.oracle = oracle(table)
         self.faults = faults
         self.names = set(self.fleet.names)
         self.adoptions = defaultdict(dict)  # Every plan ever adopted, by token and name.
@@ -62,7 +62,7 @@ class Trial:
             name
             for plans in self.adoptions.values()
             for name, plan in plans.items()
-            if not self.oracle.loads[name].violation(plan.loads[name].power_kw) <= SLACK
+            if not self.oracle.violation(name, plan.loads[name].power_kw) <= SLACK
         ]
 
     def false_claims(self):
@@ -110,6 +110,8 @@ class Trial:
                 bound is not None and value - bound <= allowed
             )
             checks["the site limit is exceeded"] = np.all(total_kw <= oracle.limit_kw + SLACK)
+        elif plan.total_kw is not None and plan.limit_excess_kw is None:
+            checks["an excess goes unreported"] = np.all(total_kw <= oracle.limit_kw + SLACK)
         if plan.status == "limit_unreachable":
             checks["the site limit can be kept"] = optimum == math.inf
         return [f"{members}: {flaw}" for flaw, holds in checks.items() if not holds]

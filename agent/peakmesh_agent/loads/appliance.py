@@ -81,7 +81,7 @@ class Starts(Discrete):
 
     def _weights(self, x: Vector) -> Vector:
         weights = x[: len(self._runs_kw)].clip(0) + 1e-12  # So that their sum is never 0.
-        return weights / float(weights.sum())
+        return np.asarray(weights / weights.sum())
 
 
 class Appliance(Load):
@@ -94,6 +94,10 @@ class Appliance(Load):
     @property
     def minutes(self) -> float:
         return sum(stage.minutes for stage in self.cycle)
+
+    @property
+    def runs_in_blocks(self) -> bool:
+        return True
 
     def energy_kwh(self, minutes: Vector) -> Vector:
         """What the cycle has drawn, this long after its start."""

@@ -105,6 +105,11 @@ class Load(Strict, ABC):
     def model(self, horizon: Horizon) -> Model:
         """Raise ValueError, naming the key and the fix, if the keys contradict each other."""
 
+    @property
+    def runs_in_blocks(self) -> bool:
+        """Whether it has cycles or whole runs, whatever one horizon leaves it to choose."""
+        return False
+
     def warnings(self, horizon: Horizon) -> list[str]:
         """Values that are allowed but look like a mistake."""
         return []

@@ -1,17 +1,19 @@
 """A charge point at which any car may turn up."""
 
 from datetime import datetime
+from typing import Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from peakmesh_agent.loads.base import Load, Positive
+from peakmesh_agent.loads.base import Positive
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Profile
+from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_agent.timeseries.horizon import Horizon
 
 
-class Charger(Load):
+class Charger(Switchable):
     """It is empty until its device reports a car, which is then planned as an `ev`."""
 
     power_max_kw: Positive
@@ -19,6 +21,10 @@ class Charger(Load):
     stay_hours: float = Field(
         8, ge=0.01, le=1000, description="How long a car stays, unless its driver says"
     )
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        return self.check_power_min("power_max_kw", self.power_max_kw)
 
     def model(self, horizon: Horizon) -> Profile:
         return Profile(np.zeros(horizon.slots))

@@ -25,6 +25,10 @@ class Switchable(Load):
         unused = [key for key, value in self.switching_keys().items() if not value]
         return {key: value for key, value in dump(self).items() if key not in unused}
 
+    @property
+    def runs_in_blocks(self) -> bool:
+        return self.power_min_kw > 0
+
     def switching_keys(self) -> dict[str, Any]:
         keys = ("power_min_kw", "min_run_minutes", "min_rest_minutes")
         return {key: getattr(self, key) for key in keys}

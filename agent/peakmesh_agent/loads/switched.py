@@ -20,7 +20,7 @@ _HALVINGS = 12
 
 
 class Switched(Storage, Discrete):
-    """Its relaxation is the same `Storage` with no minimum. It commits to the slots that it runs in.
+    """Its relaxation is the same `Storage` with no minimum. It commits to when it runs.
 
     If no whole schedule keeps the band, the band is widened by as little as will do, for as short
     a stretch as will do, and that is its shortfall. The relaxation gets the wider band too.
@@ -29,7 +29,7 @@ class Switched(Storage, Discrete):
     def __init__(self, min_kw: float, rules: RunRules, physics: dict[str, Any]) -> None:
         max_kw = physics["power_max_kw"]
         max_kw = np.where(max_kw >= min_kw * (1 - 1e-9), max_kw.clip(min_kw), 0)
-        self._physics = physics | {"power_max_kw": max_kw}
+        self._physics: dict[str, Any] = physics | {"power_max_kw": max_kw}
         super().__init__(**self._physics)
         self._level = SwitchedLevel(
             initial=self._initial,
@@ -53,7 +53,7 @@ class Switched(Storage, Discrete):
             self._shortfall = Shortfall(round(short, 9), self._unit)
         assert viable is not None
         self._viable_levels = viable
-        self._planned_physics = self._physics | {"low": low, "high": high}
+        self._planned_physics: dict[str, Any] = self._physics | {"low": low, "high": high}
         self._relaxation = Storage(**self._planned_physics)
         self.program = self._relaxation.program
 
@@ -81,8 +81,8 @@ class Switched(Storage, Discrete):
         power_kw = self._search.cheapest_kw(cost)
         level = self._level
         running = power_kw > 0
-        floor_kw = level.min_kw * running
-        above_floor = {
+        floor_kw = np.where(running, level.min_kw, 0.0)
+        above_floor: dict[str, Any] = {
             "drift": level.drift + level.gain * floor_kw,
             "power_max_kw": (level.max_kw - floor_kw) * running,
         }
@@ -130,6 +130,7 @@ def _least_widening(level: SwitchedLevel, low: Vector, high: Vector) -> Vector:
         else:
             too_little = middle
     last = bisect_left(range(len(slots)), True, key=lambda last: will_do(amount, 0, last))
-    first = bisect_left(range(1, last + 1), True, key=lambda first: not will_do(amount, first, last))
-    widening: Vector = amount * ((first <= slots) & (slots <= last))
-    return widening
+    first = bisect_left(
+        range(1, last + 1), True, key=lambda first: not will_do(amount, first, last)
+    )
+    return np.where((first <= slots) & (slots <= last), amount, 0.0)

@@ -10,6 +10,11 @@ def test_a_slice_of_the_campaign(seed):
     assert run(seed)[1] == {}
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slice_with_appliances_and_switched_loads(seed):
+    assert run(seed, discrete=True)[1] == {}
+
+
 def test_the_audit_notices_what_it_looks_for():
     table = fleet(car("a"), room("b"))
     trial = Trial(table).audit()

@@ -7,7 +7,7 @@ import numpy as np
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.ui.report.cases import Case, Comparison
-from peakmesh.ui.static.series import Json, packed, stacked, state_chart
+from peakmesh.ui.static.series import Json, block_row, packed, stacked, state_chart
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.problem.bill import paid_for_kw
@@ -75,6 +75,16 @@ def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
             }
         entries.append(entry)
     return entries
+
+
+def blocks(fleet: Fleet, cases: Comparison) -> list[Json]:
+    """The runs of appliances and switched loads, by kind and then by their first start."""
+    rows = [
+        block_row(name, load.kind, power_kw)
+        for name, power_kw in cases.after.loads_kw.items()
+        if (load := fleet.members[name].load).runs_in_blocks
+    ]
+    return sorted(rows, key=lambda row: (row["kind"], row["runs"][:1]))
 
 
 def links(fleet: Fleet) -> list[tuple[int, int]]:

@@ -32,8 +32,10 @@ def render_report(
 ) -> str:
     cases = compare(fleet, plan, central_kw)
     convergence = data.convergence(progress)
+    blocks = data.blocks(fleet, cases)
     numbers = data.totals(fleet, plan, cases) | {
         "loads": data.loads(fleet, plan, cases),
+        "blocks": blocks,
         "links": data.links(fleet),
         "convergence": convergence,
         "replans": list(replans),
@@ -47,6 +49,7 @@ def render_report(
         _totals(plan, cases),
         _comparison(fleet, plan, cases),
         *([_limits(fleet, cases)] if has_wiring(fleet) else []),
+        *([_blocks()] if blocks else []),
         _tag("div", negotiation, _graph(fleet, plan), css="columns"),
         _section(
             "Each load",
@@ -121,10 +124,17 @@ def _limits(fleet: Fleet, cases: Comparison) -> _Markup:
     return _section("Circuits and limits", text, _table(words.limit_table(fleet, cases)))
 
 
+def _blocks() -> _Markup:
+    text = "When each appliance runs its cycle, and when each load with a minimum power is on."
+    return _section("Cycles and runs", text, _tag("div", id="blocks"))
+
+
 def _comparison(fleet: Fleet, plan: Plan, cases: Comparison) -> _Markup:
     parts = [_table(words.table(fleet, cases))]
     text = "The central optimum is solved separately, as a check: the agents never see it."
-    if cases.central is None:
+    if any(member.load.runs_in_blocks for member in fleet.members.values()):
+        text = "No central optimum is sought for a fleet with appliances or on/off loads."
+    elif cases.central is None:
         text = "There is no central optimum: the fleet is too large, or none was found."
     elif plan.status == "replayed":
         text = "The gap between live and hindsight is mostly the price of not knowing the future."

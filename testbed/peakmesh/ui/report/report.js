@@ -99,4 +99,5 @@ function drawLoads() {
 drawTotals();
 drawComparison();
 drawNegotiation();
+if ($("blocks")) blockChart($("blocks"), data.blocks, x, axis);
 drawLoads();

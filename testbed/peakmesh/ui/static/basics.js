@@ -68,9 +68,10 @@ const KINDS = new Map([
   ["charger", ["Chargers", "#5aa2f0"]],
   ["battery", ["Battery", "#2fae86"]],
   ["water_heater", ["Hot water", "#a878d8"]],
+  ["appliance", ["Appliances", "#d9669b"]],
   ["", ["Not observed", "#c3c8d0"]],
 ]);
-const SPARE_COLORS = ["#d9669b", "#2aa9bd", "#93a83a", "#b5793f", "#6f74d6"];
+const SPARE_COLORS = ["#c9a227", "#2aa9bd", "#93a83a", "#b5793f", "#6f74d6"];
 
 function kindOf(kind) {
   if (!KINDS.has(kind)) KINDS.set(kind, [kind, SPARE_COLORS[KINDS.size % SPARE_COLORS.length]]);

@@ -6,7 +6,7 @@ from hashlib import sha256
 from html import escape
 from importlib.resources import files
 
-_SHARED_SCRIPTS = ("basics.js", "axes.js", "chart.js", "graph.js", "loads.js")
+_SHARED_SCRIPTS = ("basics.js", "axes.js", "chart.js", "graph.js", "loads.js", "blocks.js")
 
 
 def asset(package: str, name: str) -> str:

@@ -15,6 +15,7 @@ Json = dict[str, Any]
 
 _UNKNOWN = 2**16 - 1
 _NOISE_KW = 1e-6
+_RUNNING_KW = 1e-3
 
 
 def packed(values: ArrayLike) -> Json | float | None:
@@ -47,6 +48,13 @@ def stacked(loads: Iterable[tuple[str, Vector]]) -> list[Json]:
         for kind, feeds in sorted(sums, key=lambda key: (key[0] not in ("fixed", "meter"), key))
         if np.abs(sums[kind, feeds]).max() > _NOISE_KW
     ]
+
+
+def block_row(name: str, kind: str, power_kw: Vector) -> Json:
+    """For blocks.js. Each run is its first slot, and the slot after its last."""
+    running = np.nan_to_num(power_kw) > _RUNNING_KW
+    edges = np.flatnonzero(np.diff(np.r_[0, running, 0]))
+    return {"name": name, "kind": kind, "runs": edges.reshape(-1, 2).tolist()}
 
 
 def billed_line(billed_kw: float, weight: Vector) -> Vector:
