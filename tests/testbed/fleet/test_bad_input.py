@@ -45,7 +45,7 @@ def assert_refused(done, message):
         (car(device={"relai": True}), "device: unknown key 'relai': did you mean 'relay'?"),
         (car(colour=1), "unknown key 'colour': the keys are arrival, departure,"),
         (without(car(), "departure"), "departure is missing: add it"),
-        (without(car(), "kind"), "kind is missing: add one of battery,"),
+        (without(car(), "kind"), "kind is missing: add one of appliance, battery,"),
         (car(kind="batery"), "unknown kind 'batery': did you mean 'battery'?"),
         (car(energy_kwh="12 kWh"), "energy_kwh is '12 kWh': give a number, without quotes or a"),
         (car(energy_kwh=True), "energy_kwh is True: give a number"),
