@@ -2,7 +2,9 @@
 
 import argparse
 import asyncio
+import gc
 import logging
+import os
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -22,6 +24,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--supervised", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
     use_one_thread()
+    # Or pydantic would read the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     start_logging(logging.WARNING if options.supervised else logging.INFO, options.json_logs)
     return exit_status("peakmesh-agent", lambda: _run(options.config, options.supervised))
 
@@ -31,6 +35,8 @@ def _run(paths: list[Path], supervised: bool) -> int:
     from peakmesh_agent.runtime.config import read_config
 
     configs = [read_config(path) for path in paths]
+    gc.collect()
+    gc.freeze()  # What is loaded by now stays, so collections need not go through it.
     with ExitStack() as at_exit:
         if asyncio.run(serve(configs, at_exit, supervised)):
             return 0

@@ -22,8 +22,9 @@ MAX_NUMBER = 1e18  # Keeps every product of numbers from the wire finite.
 MAX_COUNT = 2**53  # Exact as a float too.
 MAX_KW = 1e9
 TOKEN_BYTES = 16
-# How a `feed_messages.FeedMessage` begins. Agents that have no feed know no more of it than this.
+# How a `FeedMessage` and a `WaveMessage` begin. Agents that use neither know no more of them.
 FEED_PREFIX = b"\x84\xa1v\x02\xa4feed"
+WAVE_PREFIX = b"\x83\xa1v\x02\xa4wave"
 
 Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
 LoadCount = Annotated[int, Field(ge=1, le=MAX_LOADS)]

@@ -121,8 +121,3 @@ class WaveMessage(Strict):
     v: int = WAVE_VERSION
     wave: Count
     body: Annotated[WaveBody, Field(discriminator="kind")]
-
-
-def is_wave_frame(frame: bytes) -> bool:
-    """Whether a frame begins as a `WaveMessage` does. This is far cheaper than decoding it."""
-    return frame.startswith(b"\x83\xa1v\x02\xa4wave")

@@ -19,9 +19,9 @@ from peakmesh_agent.runtime.config import read_config
 from peakmesh_agent.runtime.once import PreparedPlan
 from peakmesh_agent.runtime.state_files import StateFile
 from peakmesh_coordinator.enrolment import Enrolment
-from peakmesh_protocol.messages import Message, decode, encode
+from peakmesh_protocol.messages import WAVE_PREFIX, Message, decode, encode
 from peakmesh_protocol.transport.keys import public_key, read_secret
-from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage, is_wave_frame
+from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage
 
 FIRST = Path(__file__).with_name("1")
 HOLDING = Path(__file__).with_name("2") / "holding"
@@ -114,7 +114,7 @@ def test_every_message_of_a_wave_is_understood_whole():
     messages = [decode(frame, WaveMessage, WAVE_VERSION) for frame in frames]
     assert {message.body.kind for message in messages} == {"poll", "bid", "grant"}
     for frame, message in zip(frames, messages, strict=True):
-        assert is_wave_frame(frame)
+        assert frame.startswith(WAVE_PREFIX)
         assert_kept(msgpack.unpackb(frame), msgpack.unpackb(encode(message)))
 
 

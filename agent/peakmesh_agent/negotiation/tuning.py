@@ -4,7 +4,7 @@ import numpy as np
 
 from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Proof
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
-from peakmesh_agent.problem.objective import Objective
+from peakmesh_agent.problem.objective import Objective, variation
 from peakmesh_protocol.messages import MAX_KW
 from peakmesh_protocol.types import Vector
 
@@ -48,7 +48,7 @@ class PenaltyScale:
     """What ADMM's penalties are proportional to: kW over prices, and more on a long graph."""
 
     def __init__(self, price: Vector, tree_height: int, *, live: bool) -> None:
-        self._price_variation = np.abs(price - np.median(price)).sum()
+        self._price_variation = variation(price)
         self._height_factor = max(tree_height / _SHORT_TREE, 1) ** _HEIGHT_EXPONENT
         self._least_price_sum = _LEAST_PRICE_SUM_LIVE if live else _LEAST_PRICE_SUM
         self._scale_kw = np.inf

@@ -25,7 +25,7 @@ from peakmesh_agent.problem.coupling import (
 )
 from peakmesh_agent.problem.demand_rows import Reached, largest_weight, period_rows, typical_per_kw
 from peakmesh_agent.problem.nonconvex import DearExport, SteppedCharge
-from peakmesh_agent.problem.objective import Objective
+from peakmesh_agent.problem.objective import Objective, variation
 from peakmesh_agent.timeseries.horizon import Horizon
 from peakmesh_protocol.types import Vector
 
@@ -210,8 +210,8 @@ class Formulation:
     @cached_property
     def _cost_scale(self) -> float:
         price = self._import_price
-        variation = np.abs(price - np.median(price)).sum() + np.abs(self._export_loss).sum() / 2
-        energy_scale = variation + _PRICE_LEVEL_SHARE * np.abs(price).sum()
+        spread = variation(price) + np.abs(self._export_loss).sum() / 2
+        energy_scale = spread + _PRICE_LEVEL_SHARE * np.abs(price).sum()
         demand_scale = sum(typical_per_kw(at.charge) * largest_weight(at) for at in self._layouts)
         return float(demand_scale + energy_scale) or 1.0
 

@@ -15,6 +15,13 @@ from peakmesh_agent.problem.program import Indices
 from peakmesh_protocol.types import Vector
 
 
+def variation(price: Vector) -> float:
+    """Σ |price − its median|. `np.median` would import `numpy.ma`, which costs an agent 1 MiB."""
+    ordered = np.sort(price)
+    median = (ordered[(len(price) - 1) // 2] + ordered[len(price) // 2]) / 2
+    return float(np.abs(price - median).sum())
+
+
 @dataclass(frozen=True)
 class Concession:
     """What is given up of a limit that cannot be met."""

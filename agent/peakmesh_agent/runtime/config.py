@@ -137,6 +137,9 @@ def read_config(path: Path) -> Config:
         raise InputError(f"{place}: {load.name!r} is its own neighbour: remove that entry")
     supply = validate(Supply, table.get("supply", {}), f"{place}: [supply]")
     shared.wiring.check(supply, f"{place}: [supply]")
+    device = Device.model_construct()  # An agent that plans once drives none.
+    if "live" in table or "device" in table:
+        device = read_device(table.get("device", {}), f"{place}: [device]")
     return Config(
         path,
         network,
@@ -145,7 +148,7 @@ def read_config(path: Path) -> Config:
         model,
         validate(Live, table["live"], f"{place}: [live]") if "live" in table else None,
         validate(Mqtt, table["mqtt"], f"{place}: [mqtt]") if "mqtt" in table else None,
-        read_device(table.get("device", {}), f"{place}: [device]"),
+        device,
         context.warnings,
         supply,
         context.changing,

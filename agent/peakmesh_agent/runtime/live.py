@@ -16,7 +16,8 @@ from peakmesh_agent.runtime.agent import AgentRuntime
 from peakmesh_agent.runtime.clock import Clock
 from peakmesh_agent.runtime.estimates import Estimates
 from peakmesh_agent.runtime.state_files import StateFile
-from peakmesh_protocol.wave_messages import WaveMessage
+from peakmesh_protocol.messages import decode
+from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage
 
 # As fractions of the lead. What the deadline leaves is for the decision to spread, and clock skew.
 _DEADLINE = 0.6
@@ -135,7 +136,8 @@ class LiveAgent:
         self.controller.rewire(self._runtime.mesh.dialers, self._runtime.roster)
         self._poll_soon()
 
-    def _receive(self, sender: str, message: WaveMessage) -> None:
+    def _receive(self, sender: str, frame: bytes) -> None:
+        message = decode(frame, WaveMessage, WAVE_VERSION)
         now_s = self.clock.now()
         self.controller.receive(sender, message, now_s)
         self._act(now_s)

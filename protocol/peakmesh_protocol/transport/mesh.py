@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import zmq
 
 from peakmesh_protocol.errors import PeerError
-from peakmesh_protocol.messages import FEED_PREFIX, Message, decode, encode
+from peakmesh_protocol.messages import FEED_PREFIX, WAVE_PREFIX, Message, decode, encode
 from peakmesh_protocol.system.rate_limited_log import RateLimitedLog
 from peakmesh_protocol.transport.peers import Peer
 from peakmesh_protocol.transport.sockets import Context, Dialer, Listener
-from peakmesh_protocol.wave_messages import WAVE_VERSION, WaveMessage, is_wave_frame
 
 if TYPE_CHECKING:
     from peakmesh_protocol.feed_messages import FeedMessage
+    from peakmesh_protocol.wave_messages import WaveMessage
 
 _INBOX = 16  # Per neighbour, so that none can crowd out another. The oldest give way.
 _GATHER_S = 0.05
@@ -30,8 +30,8 @@ class Mesh:
         self.dialers: dict[str, Dialer] = {}
         self.bytes_sent = 0
         # The fast loop's messages skip the inboxes, so that they never wait for a negotiation.
-        self.on_wave: Callable[[str, WaveMessage], None] | None = None
-        self.on_feed: Callable[[str, bytes], None] | None = None  # It may raise PeerError.
+        self.on_wave: Callable[[str, bytes], None] | None = None  # Either may raise PeerError.
+        self.on_feed: Callable[[str, bytes], None] | None = None
         self._secret, self._patience_s = secret, patience_s
         self._inboxes: dict[str, deque[bytes]] = {}
         self._stirred = asyncio.Event()
@@ -115,9 +115,9 @@ class Mesh:
         self._listener.close()
 
     def _on_frame(self, name: str, frame: bytes, _: bytes) -> None:
-        if self.on_wave and is_wave_frame(frame):
+        if self.on_wave and frame.startswith(WAVE_PREFIX):
             try:
-                self.on_wave(name, decode(frame, WaveMessage, WAVE_VERSION))
+                self.on_wave(name, frame)
             except PeerError as error:
                 self.refuse(name, error)
             return

@@ -117,7 +117,7 @@ class Listener:
             _monitor(router, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL, self._on_failure),
         ]
         try:
-            number = host if ":" in host else socket.gethostbyname(host)
+            number = host if _is_numeric(host) else socket.gethostbyname(host)
             router.bind(_url(number, port))
         except (zmq.ZMQError, OSError, UnicodeError) as error:
             self.close()
@@ -204,7 +204,7 @@ class Dialer:
         self._reader = on_frame and _Reader(dealer, lambda: on_frame(dealer.recv(_NOBLOCK)))
         self._url: str | None = None
         self._host, self._port = split_address(endpoint.address)
-        is_numeric = ":" in self._host or not self._host.strip("0123456789.")
+        is_numeric = _is_numeric(self._host)
         if is_numeric:
             self._dial(self._host)
         self._task = asyncio.create_task(self._tend(is_numeric))
@@ -265,6 +265,10 @@ class Dialer:
 
     def _complain(self, reason: str, text: str) -> None:
         self._refusals.add(reason, self.name, f"{self.name} at {self.endpoint.address}: {text}")
+
+
+def _is_numeric(host: str) -> bool:
+    return ":" in host or not host.strip("0123456789.")
 
 
 def _url(number: str, port: int) -> str:
