@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from peakmesh_agent.devices.base import Probe
 from peakmesh_agent.devices.ocpp.charge_point import ChargePoint
-from peakmesh_agent.devices.ocpp.connector import Connector
+from peakmesh_agent.devices.ocpp.connector import POWER, Connector
 from peakmesh_agent.devices.ocpp.profiles import KEYS
 from peakmesh_agent.devices.ocpp.rpc import NoAnswerError, Rpc
 from peakmesh_agent.devices.ocpp.settings import MIN_AMPS, OcppDevice
@@ -63,7 +63,8 @@ async def _read(
     await _briefly_until(lambda: connector.source is not None)
     probe.facts.append(f"connector {number} is {connector.status}")
     if connector.source:
-        probe.facts.append(f"its power is taken from {connector.source}")
+        better = "" if connector.source == POWER else f", and its agent will ask for {POWER}"
+        probe.facts.append(f"it reports {connector.source}{better}")
     elif connector.status == "Charging":
         probe.problems.append(
             "it sends no meter values, so a car will count as drawing all that it is offered: "
