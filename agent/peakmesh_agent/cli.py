@@ -9,7 +9,12 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from peakmesh_protocol.system.cli import exit_status, start_logging, use_one_thread
+from peakmesh_protocol.system.cli import (
+    exit_status,
+    logging_in_background,
+    start_logging,
+    use_one_thread,
+)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -37,10 +42,12 @@ def _run(paths: list[Path], supervised: bool) -> int:
     configs = [read_config(path) for path in paths]
     gc.collect()
     gc.freeze()  # What is loaded by now stays, so collections need not go through it.
+    live = all(config.live for config in configs)
     with ExitStack() as at_exit:
+        if live:
+            at_exit.enter_context(logging_in_background())
         if asyncio.run(serve(configs, at_exit, supervised)):
             return 0
-    live = all(config.live for config in configs)
     logging.getLogger("peakmesh").info("stopped" if live else "stopped before the plan was final")
     return 0 if live else 1
 

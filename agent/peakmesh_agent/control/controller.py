@@ -61,13 +61,15 @@ class LoadController:
         load = own.load
         if state is None or state.kind != load.kind:
             state = LiveState(kind=load.kind, **({"billed": state.billed} if state else {}))
+        billed = bool(shared.tariff and shared.tariff.charges)
         tariff = shared.tariff or _PEAK_ONLY
         may_drop = live.limit_may_drop and tariff.site_limit_kw is not None
         shared = shared.changed(tariff=tariff, live=True, import_limit_may_drop=may_drop)
         wiring = shared.wiring
         self.state = state
         self.slots = Slots.of(shared.horizon, live, bounded=replaying)
-        self.timing = Timing.exact() if replaying else Timing.of(live, limited=bool(wiring.limits))
+        timing = Timing.of(live, limited=bool(wiring.limits), billed=billed)
+        self.timing = Timing.exact() if replaying else timing
         self.estimator = estimator_for(load, state.belief, self.slots, now_s)
         self.signals = dict(self.estimator.signals)
         self.demand = DemandMeter(state, tariff, self.slots, live.billing_day)

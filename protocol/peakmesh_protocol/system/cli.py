@@ -5,9 +5,12 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from peakmesh_protocol.errors import InputError, RunError
+
+_MOST_WAITING_LINES = 1000
 
 
 def use_one_thread() -> None:
@@ -36,6 +39,27 @@ def start_logging(level: int = logging.INFO, as_json: bool = False) -> None:
     handler.setFormatter(_Formatter(as_json))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("peakmesh").setLevel(level)
+
+
+@contextmanager
+def logging_in_background() -> Iterator[None]:
+    """So that a full pipe or a busy disk cannot hold up the thread that logs."""
+    from logging.handlers import QueueHandler, QueueListener
+    from queue import Queue
+
+    root = logging.getLogger()
+    handlers = root.handlers
+    waiting: Queue[logging.LogRecord] = Queue()
+    queued = QueueHandler(waiting)
+    queued.addFilter(lambda _: waiting.qsize() < _MOST_WAITING_LINES)
+    writer = QueueListener(waiting, *handlers)
+    root.handlers = [queued]
+    writer.start()
+    try:
+        yield
+    finally:
+        root.handlers = handlers
+        writer.stop()
 
 
 def exit_status(program: str, run: Callable[[], int]) -> int:

@@ -242,6 +242,13 @@ def test_a_charge_on_longer_intervals_is_steered_over_its_slots_and_survives_a_r
 
 
 def test_probing_a_steady_meter_does_not_wear_slow_chargers_down():
-    cars = [charger(name, late_s=9) for name in "ab"]
-    site = site_of(*cars, limit_kw=20, rest_kw=8, declared_kw=16, meter_s=5)
+    cars = [charger(name, late_s=6) for name in "abcd"]
+    site = site_of(*cars, limit_kw=20, rest_kw=8, declared_kw=16)
     assert site.run(280)[60:].min() >= 20 - PROBE_KW - 0.1
+
+
+def test_with_no_limit_a_pause_of_the_waves_at_a_slots_end_does_not_set_the_cars_free():
+    site = site_of(charger("car", 30, leave_s=86400), billed_kw=6, rest_kw=1)
+    site.run(290)
+    site.agents.cut_off.add("meter")
+    assert site.run(400).max() < 7

@@ -86,5 +86,7 @@ class Bidder(ABC):
         if self.share_kw is not None:
             since_s = self._polled_s if mode == "granted" else now_s
             expires_s = since_s + self._timing.lease_s
+        elif mode == "granted":
+            expires_s = max(expires_s, self._polled_s + self._timing.shortest_command_s)
         self.mode = mode
         self.command = Command(power_kw, expires_s, self.fallback_kw)
