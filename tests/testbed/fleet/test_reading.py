@@ -10,6 +10,7 @@ import peakmesh
 from peakmesh.fleet.agent_tables import agent_table
 from peakmesh_agent.loads.kinds import BUILT_IN
 from peakmesh_agent.runtime.config import read_config
+from support.discrete_fleets import appliance
 from support.fleets import battery, car, fleet, house, room, write
 
 METER = "Time;Usage (Wh)\n" + "".join(f"14.01.2026 {h}:00;{h}00,0\n" for h in range(18, 22))
@@ -141,6 +142,8 @@ def test_every_kind_survives_the_way_into_its_agents_config(tmp_path):
         {"name": "meter", "kind": "meter"},
         {"name": "roof", "kind": "solar", "power_max_kw": [0, 2, 3, 1]},
         {"name": "bay", "kind": "charger", "power_max_kw": 11, "stay_hours": 4},
+        appliance(finish_h=4),
+        car("switched", leave_h=4, power_min_kw=1.4, min_run_minutes=90),
         {"name": "tank", "kind": "water_heater", **tank},
         {"name": "square", "power": {"quadratic": [1, 2, 0, 1], "constant": 1}, **custom},
         {"name": "pieces", "power": {"points": [[0, 0], [1, 1], [3, 7]]}, **custom},
