@@ -51,6 +51,7 @@ class Draw(Strict):
     planned_kw: Power = 0  # The plan's mean for this slot.
     unplanned_kw: Amount = 0  # The even rate that cars need which came after the plan was made.
     fallback_kw: Power = 0
+    yielding_kw: Amount = 0  # Drawn above the devices' minimums, so that a cut of it would show.
     most_feed_kw: Amount = 0  # What solar panels might give at most,
     unused_feed_kw: Amount = 0  # and the part of that which they do not give now.
     wished_feed_kw: Amount = 0  # A guess at how much more they could, while they are capped.
@@ -85,6 +86,7 @@ class BranchGrant(Strict):
     # The fraction of `pending_kw` that may be offered. None: every raise may be, at once.
     ramp: Fraction | None = None
     cause: Cause | None = None  # What kept these loads from having all that they asked for.
+    probe: Fraction = 0  # Of `yielding_kw`, to be given up so that a working meter shows it.
     feed: Fraction = 1  # Of `unused_feed_kw`, that fits under the limits on export.
     fallback_feed: Fraction | None = None  # Of `most_feed_kw`, when no grant comes.
     rest_kw: Power | None = None  # For a meter: what it alone sees, and no agent controls.

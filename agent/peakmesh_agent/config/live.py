@@ -36,7 +36,8 @@ class Live(Strict):
     def lead(self, horizon: Horizon, place: str) -> float:
         """`lead_s`, with its default. Raises InputError."""
         slot_s = horizon.slot_minutes * 60 / self.speed
-        if (lead_s := self.lead_s or min(slot_s / 3, 120)) > 0.95 * slot_s:
+        lead_s = self.lead_s or min(slot_s / 3, 120)
+        if lead_s > 0.95 * slot_s:
             raise InputError(
                 f"{place}: lead_s is {lead_s:g}, and a slot lasts {slot_s:g} real seconds: "
                 f"give at most {0.95 * slot_s:g}"

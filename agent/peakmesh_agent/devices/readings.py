@@ -65,7 +65,8 @@ class Reader:
         topic_of: Callable[[str], str],
         zone: tzinfo,
     ) -> None:
-        self._device, self._zone = device, zone
+        self._device = device
+        self._zone = zone
         self._measured_s: dict[str, float] = {}  # When each topic's last message was made.
         self.by_topic: dict[str, dict[str, JsonSource]] = {}
         # A bare value is never taken for a signal that is optional and was not asked for.
@@ -79,7 +80,8 @@ class Reader:
     def read(
         self, topic: str, payload: bytes, now_s: float, *, retained: bool = False
     ) -> Iterator[Value | Ignored]:
-        if not (readings := self.by_topic.get(topic)):
+        readings = self.by_topic.get(topic)
+        if not readings:
             return
         document = _parse(payload)
         found = _pick(document, readings, self._unasked)
@@ -104,7 +106,8 @@ class Reader:
     def _doubt(self, topic: str, stamp: Any, now_s: float, retained: bool) -> str | None:
         if stamp is _ABSENT:
             return "retained" if retained else None
-        if (measured_s := _time_s(stamp, self._zone, now_s)) is None:
+        measured_s = _time_s(stamp, self._zone, now_s)
+        if measured_s is None:
             return "unreadable"
         if not abs(now_s - measured_s) <= self._device.max_age_s:
             return "stale"

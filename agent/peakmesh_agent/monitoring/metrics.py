@@ -36,7 +36,8 @@ class _Readout(Collector):
         yield one("sent_bytes_total", "Bytes sent to neighbours", runtime.mesh.bytes_sent)
         yield by("dropped_messages_total", "Messages refused", "reason", runtime.dropped_messages())
         yield by("neighbours", "Neighbours in the latest negotiation", "state", neighbours)
-        if plan := runtime.plan:
+        plan = runtime.plan
+        if plan:
             yield one("plan_rounds", "Rounds that the last plan took", plan.rounds)
             yield one("plan_peak_kw", "The fleet's peak in the last plan", plan.peak_kw)
             yield one("plan_missing_loads", "Loads left out of the last plan", len(plan.missing))

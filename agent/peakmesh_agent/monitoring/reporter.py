@@ -31,7 +31,8 @@ _TEXT = 80
 
 class Reporter:
     def __init__(self, runtime: AgentRuntime, live: "LiveAgent | None") -> None:
-        self._runtime, self._live = runtime, live
+        self._runtime = runtime
+        self._live = live
         self._baseline = Baseline(runtime.config.load)
         self._outlook: Outlook | None = None
         self._described: object = None  # The plan that the outlook is of.
@@ -49,7 +50,7 @@ class Reporter:
         runtime, shared = self._runtime, self._runtime.config.shared
         node = runtime.node
         dropped = set(node.membership.dropped() if node else ())
-        gaps = {p.round: gap for p in runtime.progress if (gap := p.gap) is not None}
+        gaps = {each.round: each.gap for each in runtime.progress if each.gap is not None}
         return Status(
             kind=runtime.config.load.kind[:_TEXT],
             timezone=shared.horizon.timezone,

@@ -54,7 +54,8 @@ async def serving(address: str, handler: Handler) -> AsyncIterator[int]:
 
     async def attend(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         if len(writers) >= _CONNECTIONS:  # Idle connections must not keep a health check out.
-            del writers[oldest := next(iter(writers))]
+            oldest = next(iter(writers))
+            del writers[oldest]
             oldest.transport.abort()
         writers[writer] = None
         try:
@@ -87,7 +88,8 @@ async def _answer(reader: asyncio.StreamReader, handler: Handler) -> bytes:
         first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1").split("\r\n")
     except asyncio.LimitOverrunError:
         return Response(431, b"").head()
-    if not (match := _REQUEST_LINE.fullmatch(first)):
+    match = _REQUEST_LINE.fullmatch(first)
+    if not match:
         return Response(400, b"").head()
     method, path, query = match.groups("")
     if method not in ("GET", "HEAD"):

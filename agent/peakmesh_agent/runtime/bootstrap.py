@@ -28,7 +28,8 @@ class Bootstrap:
     def __init__(self, runtime: AgentRuntime) -> None:
         config, network = runtime.config, runtime.config.network
         assert network.coordinator is not None
-        self._runtime, self._endpoint = runtime, network.coordinator
+        self._runtime = runtime
+        self._endpoint = network.coordinator
         self._timeout_s = config.shared.solver.peer_timeout_s
         path = config.resolve(network.agent.state_dir) / "topology.json"
         self._file = StateFile(path, Cache, runtime.log)
@@ -38,7 +39,8 @@ class Bootstrap:
         self._holds: bytes | None = None
         self._retire_s = math.inf
         self._directory: Directory | None = None
-        if (cache := self._file.load()) and cache.config == self._config:
+        cache = self._file.load()
+        if cache and cache.config == self._config:
             self._directory = cache.directory
             self._settle()
 
@@ -107,11 +109,11 @@ class Bootstrap:
             self._settle()
             return
         taken = {text for peer in directory.neighbours for text in (peer.name, peer.public_key)}
+        endpoints = [dialer.endpoint for dialer in runtime.mesh.dialers.values()]
         old = [
             peer
-            for dialer in runtime.mesh.dialers.values()
-            if isinstance(peer := dialer.endpoint, Peer)
-            and not taken & {peer.name, peer.public_key}
+            for peer in endpoints
+            if isinstance(peer, Peer) and not taken & {peer.name, peer.public_key}
         ]
         runtime.rewire([*directory.neighbours, *old], directory.roster)
         self._retire_s = asyncio.get_running_loop().time() + _HANDOVER_S

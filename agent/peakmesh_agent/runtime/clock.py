@@ -12,7 +12,8 @@ _CYCLE_S = 364 * 86400  # A fast clock starts over, or it would run out of calen
 class Clock:
     def __init__(self, settings: Live, horizon: Horizon) -> None:
         self.speed = settings.speed
-        self._origin_s, self._start_s = settings.origin_s, horizon.start_utc.timestamp()
+        self._origin_s = settings.origin_s
+        self._start_s = horizon.start_utc.timestamp()
 
     def now(self) -> float:
         if self.speed == 1:
@@ -22,5 +23,8 @@ class Clock:
     async def sleep_until(self, time_s: float) -> None:
         """Ends early if the clock is set back, and soon after it is set forward."""
         furthest_s = time_s - self.now() + 1
-        while 0 < (left_s := time_s - self.now()) <= furthest_s:
+        while True:
+            left_s = time_s - self.now()
+            if not 0 < left_s <= furthest_s:
+                return
             await asyncio.sleep(min(left_s / self.speed, 1))

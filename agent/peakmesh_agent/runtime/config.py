@@ -56,8 +56,11 @@ class Connections(Strict):
     def _distinct(self) -> Self:
         for key in ("name", "public_key"):
             values = [getattr(peer, key) for peer in self.neighbour]
-            if repeated := next((v for v in values if values.count(v) > 1), None):
-                raise ValueError(f"two neighbours have the {key} {repeated!r}: give each its own")
+            repeated = [value for value in values if values.count(value) > 1]
+            if repeated:
+                raise ValueError(
+                    f"two neighbours have the {key} {repeated[0]!r}: give each its own"
+                )
         return self
 
 

@@ -36,14 +36,15 @@ async def plan_once(
 ) -> None:
     config, host = runtime.config, runtime.config.network.agent
     state_dir = config.resolve(host.state_dir)
-    pledges = StateFile(state_dir / "pledge.json", PreparedPlan, runtime.log)
+    prepared_file = StateFile(state_dir / "pledge.json", PreparedPlan, runtime.log)
     agreements = StateFile(state_dir / "agreed.json", PreparedPlan, runtime.log)
     described = repr((config.shared.handshake, config.load.model_dump()))
     if config.shared.circuits:
         described += repr((config.supply.circuit, config.supply.phases))
     fingerprint = sha256(described.encode()).hexdigest()
-    if (pledge := pledges.load()) and pledge.config != fingerprint:
-        pledge = None
+    prepared = prepared_file.load()
+    if prepared and prepared.config != fingerprint:
+        prepared = None
     agreed = agreements.load()
     if agreed and agreed.config != fingerprint:
         agreed = None
@@ -54,10 +55,11 @@ async def plan_once(
     node = planner.node(
         runtime.mesh.dialers,
         asyncio.get_running_loop().time(),
-        adopted=pledge.token if pledge else None,
+        adopted=prepared.token if prepared else None,
     )
-    node.was_final = bool(pledge and pledge.final)
-    plan_file, trouble = config.resolve(host.plan_file), None
+    node.was_final = bool(prepared and prepared.final)
+    plan_file = config.resolve(host.plan_file)
+    trouble = None
 
     def store(file: StateFile[PreparedPlan], plan: Plan) -> None:
         assert node.adopted is not None
@@ -81,17 +83,17 @@ async def plan_once(
             trouble = f"cannot write {plan_file} ({error.strerror}): free space, or set plan_file"
 
     def on_adopt(plan: Plan) -> None:
-        store(pledges, plan)
+        store(prepared_file, plan)
         # If we die now, the others may still finish with this plan.
         if not node.closed and not better_than(plan):
             write(plan, NOT_FINAL)
 
     await runtime.negotiate(node, planner, on_adopt)
     plan = planner.plan
-    if plan is None:  # What was closed is what we pledged before a restart.
-        assert pledge is not None
-        plan = pledge.plan
-        store(pledges, plan)
+    if plan is None:  # What was closed is what we adopted before a restart.
+        assert prepared is not None
+        plan = prepared.plan
+        store(prepared_file, plan)
     earlier = better_than(plan)
     if earlier:
         runtime.log.warning(_KEPT, plan.headline(), agreements.path)
@@ -105,5 +107,5 @@ async def plan_once(
         write(plan, doubt(node.unconfirmed) + ".")
     if trouble:
         raise RunError(trouble)
-    pledges.clear()
+    prepared_file.clear()
     runtime.log.info("%s; wrote %s", plan.headline(), plan_file)

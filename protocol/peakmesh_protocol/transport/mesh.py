@@ -32,7 +32,8 @@ class Mesh:
         # The fast loop's messages skip the inboxes, so that they never wait for a negotiation.
         self.on_wave: Callable[[str, bytes], None] | None = None  # Either may raise PeerError.
         self.on_feed: Callable[[str, bytes], None] | None = None
-        self._secret, self._patience_s = secret, patience_s
+        self._secret = secret
+        self._patience_s = patience_s
         self._inboxes: dict[str, deque[bytes]] = {}
         self._stirred = asyncio.Event()
         self._awaited: set[str] = set()

@@ -143,7 +143,8 @@ async def _read(reader: asyncio.StreamReader, timeout_s: float) -> tuple[int, by
 
 def _split(body: bytes) -> tuple[bytes, bytes]:
     """A string that starts with its length, and the rest."""
-    if (end := 2 + int.from_bytes(body[:2])) > len(body):
+    end = 2 + int.from_bytes(body[:2])
+    if end > len(body):
         raise ValueError("the packet is cut short")
     return body[2:end], body[end:]
 

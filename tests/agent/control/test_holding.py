@@ -41,7 +41,7 @@ def test_an_oven_is_made_room_for_within_seconds_and_the_room_is_given_back():
     site = site_of(*(charger(name) for name in "abcd"), limit_kw=40, rest_kw=oven)
     total_kw = site.run(240)
     assert 0 < longest_over(total_kw, 40) <= 5
-    assert total_kw[[90, 150, 239]] == pytest.approx(40, abs=PROBE_KW + 0.1)
+    assert total_kw[[90, 150, 239]] == pytest.approx(40, abs=1)  # Less a probe of the meter.
 
 
 def test_a_battery_discharges_before_any_car_yields():
@@ -252,3 +252,12 @@ def test_with_no_limit_a_pause_of_the_waves_at_a_slots_end_does_not_set_the_cars
     site.run(290)
     site.agents.cut_off.add("meter")
     assert site.run(400).max() < 7
+
+
+def test_probing_a_steady_meter_pauses_no_car():
+    cars = [charger(name, need, min_kw=4.14) for name, need in zip("abc", (20, 3, 2), strict=True)]
+    site = site_of(*cars, limit_kw=29.4, billed_kw=40, rest_kw=10, declared_kw=25)
+    site.run(30)
+    least_kw = []
+    site.on_step.append(lambda _: least_kw.append(min(device.power_kw for _, device in cars)))
+    assert len(set(site.run(200).round(2))) > 1 and min(least_kw) >= 4.14

@@ -7,6 +7,8 @@ from peakmesh_agent.control.regulation.metering import Rest
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_protocol.wave_messages import Draw
 
+_LEAST_PROBE = 0.03  # A smaller cut would be lost in a charger's rounding.
+
 
 class Absentees:
     """What the members behind one limit that have not bid may be drawing."""
@@ -70,6 +72,13 @@ class LimitGuard:
             rest_kw + self.draw.likely_kw + (0 if self.rest.sees_all else self._absent.drawing_kw)
         )
 
+    @property
+    def probe(self) -> float:
+        """The fraction of what they draw above their minimums that the members are to give up."""
+        if not any(point.watch.probing for _, point in self.rest.points):
+            return 0
+        return max(PROBE_KW / max(self.draw.yielding_kw, PROBE_KW), _LEAST_PROBE)
+
     def room_kw(self, limit_kw: float) -> float:
         """What the members that have bid may draw together."""
         watches = [point.watch for _, point in self.rest.points]
@@ -81,7 +90,7 @@ class LimitGuard:
         if not all(watch.can_hold(self._now_s) for watch in watches):
             blind_kw = self._absent.leave_kw(limit_kw - self._worst_kw, self._absent.drawing_kw)
             return min(room_kw, blind_kw, self.draw.fallback_kw)
-        if any(watch.probing for watch in watches):
+        if self.probe and self.draw.yielding_kw < PROBE_KW / 2:  # Only a pause would show.
             return min(room_kw, self.draw.likely_kw - PROBE_KW)
         return room_kw
 

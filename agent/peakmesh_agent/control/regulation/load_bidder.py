@@ -54,6 +54,7 @@ class LoadBidder(Bidder):
         self._started_s = now_s
         self._revision = estimator.revision
         self._granted_kw = 0.0
+        self._yielded_kw = 0.0  # To a probe of the meter.
         self._granted_fallback_kw = math.inf
         self._bid: BranchBid | None = None
         self._excess_kw = 0.0  # As it was when we bid.
@@ -84,10 +85,12 @@ class LoadBidder(Bidder):
         likely_kw = uptake.likely_kw(now_s)
         offered_kw = self._offered_kw(now_s)
         self._excess_kw = uptake.excess_kw
-        pending_kw = 0.0
+        pending_kw = yielding_kw = 0.0
         if self._controls(plan) and self.reachable:
             curve = self._curve(can, plan, now_s)
             pending_kw = self.pending_kw
+            if uptake.follows(offered_kw, now_s):
+                yielding_kw = max(offered_kw + self._yielded_kw - self._request.min_kw, 0)
         else:
             curve = Curve(floor_kw=max(likely_kw, 0 if self.reachable else self.fallback_kw or 0))
         least_kw, most_kw = uptake.range_kw(now_s)
@@ -109,6 +112,7 @@ class LoadBidder(Bidder):
             planned_kw=3600 * can.planned_kwh / (plan.end_s - plan.start_s),
             unplanned_kw=can.unplanned_kw,
             fallback_kw=fallback_kw,
+            yielding_kw=yielding_kw,
         )
         self._bid = BranchBid(now=curve, fallback=fallback, draw=draw)
         return self._bid
@@ -126,6 +130,9 @@ class LoadBidder(Bidder):
         self._granted_kw = served_kw(bid.now, grant.now) - self._excess_kw
         if self._cycler and not grant.now.lumps:
             self._granted_kw = 0
+        above_kw = max(self._granted_kw - self._request.min_kw, 0)
+        self._yielded_kw = grant.probe * min(bid.draw.yielding_kw, above_kw)
+        self._granted_kw -= self._yielded_kw
         power_kw = self._granted_kw
         if grant.ramp is not None:
             ramp = grant.ramp

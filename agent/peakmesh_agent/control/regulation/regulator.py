@@ -94,7 +94,8 @@ class Regulator:
         absent = absentees("", everyone)
         self.held = []
         for limit in self._wiring.limits:
-            weights = {n: w for n, b in branches.items() if (w := b.weight(limit, self._wiring))}
+            weights = {name: each.weight(limit, self._wiring) for name, each in branches.items()}
+            weights = {name: weight for name, weight in weights.items() if weight}
             draw = add_draws((weight, total.branches[n].draw) for n, weight in weights.items())
             rest = self.metering.rest_behind(limit)
             guard = LimitGuard(draw, rest, absentees(limit.name, draw), now_s)
@@ -158,9 +159,12 @@ class Regulator:
         granted_kw = {name: served_kw(curve, served.share(name)) for name, curve in curves.items()}
 
         ramps: dict[str, float] = {}
+        probes: dict[str, float] = defaultdict(float)
         self.raises_wait = False
         for held, ceiling in zip(imports, ceilings, strict=True):
             draw = held.guard.draw
+            for name in held.weights if held.guard.probe else ():
+                probes[name] = max(probes[name], held.guard.probe)
             total_kw = _weighted(held.weights, granted_kw)
             raises_kw = total_kw - sum(w * curves[n].floor_kw for n, w in held.weights.items())
             free_kw = ceiling.room_kw - draw.committed_kw
@@ -186,6 +190,7 @@ class Regulator:
                     fallback=fallbacks.share(name) if fallbacks else None,
                     ramp=ramps.get(name),
                     cause=served.causes.get(name),
+                    probe=probes[name],
                     feed=feeds.get(name, 1),
                     fallback_feed=fallback_feeds.get(name) if set_fallbacks else None,
                 )

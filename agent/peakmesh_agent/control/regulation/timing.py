@@ -37,7 +37,7 @@ class Timing:
             lapse_s=lapse_s,
             lease_s=max(live.lease_s, 4 * period_s),
             # A car that runs free for a minute can set the month's peak.
-            shortest_command_s=lapse_s + period_s if billed else 0,
+            shortest_command_s=1.5 * lapse_s if billed else 0,
             response_s=response_s,
             lookahead_s=response_s,
             meter_timeout_s=2.8 * period_s,

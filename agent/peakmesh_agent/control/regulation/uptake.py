@@ -96,6 +96,10 @@ class Uptake:
         measured_kw = self.measured_kw(now_s)
         return measured_kw if measured_kw is not None else self._offers.last or 0
 
+    def follows(self, offer_kw: float, now_s: float) -> bool:
+        """Whether it draws about this offer, and so would draw less if it were offered less."""
+        return not self.excess_kw and self.likely_kw(now_s) >= _TAKEN * offer_kw
+
     def range_kw(self, now_s: float) -> tuple[float, float]:
         """The least and the most that a meter may have seen it draw a moment ago."""
         since_s = now_s - self._response_s

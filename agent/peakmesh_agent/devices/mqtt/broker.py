@@ -66,7 +66,8 @@ class Broker:
     """Files are read for each connection, so that renewed secrets need no restart."""
 
     def __init__(self, settings: Mqtt, config: Path, log: logging.Logger) -> None:
-        self._settings, self._log = settings, log
+        self._settings = settings
+        self._log = log
         self._place = f"{config}: [mqtt]"
         self._context = DriverContext(config=config, place=self._place)
         self._version = aiomqtt.ProtocolVersion.V5

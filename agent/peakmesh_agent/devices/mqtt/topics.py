@@ -15,7 +15,8 @@ class Topics:
         device = device or MqttDevice()
         base, self._device = f"{mqtt.prefix}/{name}", device
         self.command = device.command.topic or f"{base}/set"
-        self.availability, self.status = f"{base}/availability", f"{base}/status"
+        self.availability = f"{base}/availability"
+        self.status = f"{base}/status"
         self.opt_out = f"{base}/opt_out/set"
         self.requests = {f"{base}/{key}/set": key for key in REQUESTS}  # Only of a `charger`.
         self.limit = f"{base}/limit/set"
