@@ -8,9 +8,8 @@ from peakmesh_agent.devices.mqtt.settings import MqttDevice
 
 _ROUNDING_KW = 1e-3
 _ON_EXPIRY = {
-    "holds": "keeps to its last command when the broker or its network fails",
-    "own_control": "goes back to its own control when commands stop, so its full power is kept "
-    "free for it",
+    "holds": "keeps to its last command when its agent, the broker or the network fails",
+    "own_control": "goes back to its own control when commands stop",
 }
 
 
@@ -20,10 +19,13 @@ def fail_safety_doubts(fleet: Fleet, fallbacks_kw: Mapping[str, float]) -> Itera
     for name, member in fleet.members.items():
         device = member.placement.device
         if name in fallbacks_kw and device and device.on_expiry in _ON_EXPIRY:
-            fix = "use the device's own timer, if it has one"
+            fix = "use the device's own timer and fallback, if it has them"
             if isinstance(device, MqttDevice):
                 fix += ", with $expires_in_s and $fallback in the payload"
-            yield f"load {name!r} cannot fail safe: it {_ON_EXPIRY[device.on_expiry]}: {fix}"
+            fate = _ON_EXPIRY[device.on_expiry]
+            if device.on_expiry == "own_control" and fallbacks_kw[name] > 0:
+                fate += ", so its full power is kept free for it"
+            yield f"load {name!r} cannot fail safe: it {fate}: {fix}"
         if member.load.kind == "meter":
             yield from _slow_meter(name, member)
     yield from _overbooked_limits(fleet, fallbacks_kw)
@@ -32,10 +34,12 @@ def fail_safety_doubts(fleet: Fleet, fallbacks_kw: Mapping[str, float]) -> Itera
 def _slow_meter(name: str, member: Member) -> Iterator[str]:
     device = member.placement.device
     outcome = f"a limit is held only by a meter that reports at least every {SLOWEST_METER_S} s"
-    if device and device.report_s is not None:
-        if device.report_s > SLOWEST_METER_S:
+    every_s = device.reports_every_s if device else None
+    if device and every_s is not None:
+        if every_s > SLOWEST_METER_S:
+            key = "report_s" if every_s == device.report_s else "poll_s"
             yield (
-                f"load {name!r}: report_s is {device.report_s:g}, and {outcome}: until it does, "
+                f"load {name!r}: {key} is {every_s:g}, and {outcome}: until it does, "
                 "the loads get no more than their fallbacks"
             )
     elif isinstance(device, MqttDevice):

@@ -5,14 +5,28 @@ import tomllib
 
 import pytest
 
+from peakmesh import load_fleet
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.tables import validate
+from peakmesh_agent.devices.drivers import read_device
+from peakmesh_agent.devices.home_assistant.settings import (
+    EntitySource,
+    HomeAssistantDevice,
+    ServiceCall,
+    ServiceCommand,
+)
+from peakmesh_agent.devices.http.settings import HttpDevice
+from peakmesh_agent.devices.modbus.settings import ModbusDevice, RegisterCommand, RegisterSource
 from peakmesh_agent.devices.mqtt.settings import CommandFormat, MqttDevice, SignalSource
 from peakmesh_protocol.errors import InputError
-from support.fleets import battery, car, room
+from support.driver_bench import METER
+from support.fleets import battery, car, fleet, room
 from support.tools import ROOT, command
 
-MANUAL = (ROOT / "docs" / "mqtt.md").read_text(encoding="utf-8")
+MANUAL = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("mqtt.md", "devices.md"))
+HTTP = {"driver": "http", "url": "http://meter.example"}
+MODBUS = {"driver": "modbus", "host": "meter.example"}
+HUB = {"driver": "Home Assistant", "url": "http://hub.example", "token_file": "token"}
 RELAY = {"payload": "ON", "payload_off": "OFF", "payload_release": "ON"}
 
 
@@ -60,18 +74,50 @@ def test_an_agent_refuses_to_start_on_what_cannot_work(bench, load, mqtt, device
 
 
 def test_every_key_is_described_and_in_the_manual():
-    for model in (Mqtt, MqttDevice, SignalSource, CommandFormat):
+    drivers = [MqttDevice, HttpDevice, ModbusDevice, HomeAssistantDevice]
+    parts = [SignalSource, CommandFormat, RegisterSource, RegisterCommand]
+    for model in (Mqtt, *drivers, *parts, EntitySource, ServiceCommand, ServiceCall):
         for key, field in model.model_fields.items():
             assert field.description and f"`{key}`" in MANUAL, key
 
 
 def test_the_manuals_examples_are_valid():
     tables = [tomllib.loads(text) for text in re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)]
-    assert len(tables) > 3
+    assert len(tables) > 8
     for table in tables:
-        Mqtt(**table["mqtt"]) if "mqtt" in table else MqttDevice(**table["load"]["device"])
+        Mqtt(**table["mqtt"]) if "mqtt" in table else read_device(table["load"]["device"], "")
 
 
-def test_an_agent_with_no_broker_imports_no_mqtt():
-    code = "import sys, peakmesh_agent.daemon; sys.exit('paho' in sys.modules)"
+@pytest.mark.parametrize(
+    ("load", "device", "words"),
+    [
+        (METER, {"driver": "modbsu"}, "did you mean 'modbus'"),
+        (METER, {"driver": ["http"]}, "unknown driver"),
+        (METER, HTTP | {"url": "meter.example"}, "url is no address"),
+        (METER, HTTP | {"url": "http://me:hunter2@meter.example"}, "keep the secret in a file"),
+        (METER, HTTP | {"password": "hunter2"}, "did you mean 'password_file'"),
+        (METER, HTTP | {"check_hostname": False}, "add the device's ca_file"),
+        (METER, HTTP | {"read": {"power": {}}}, "did you mean 'power_kw'"),
+        (room(), HTTP, "only reads"),
+        (METER, MODBUS, "there is nothing to read"),
+        (car(), MODBUS | {"preset": "sunspec"}, "is for meter, solar, battery"),
+        (car(), MODBUS | {"command": {"address": 1}}, "release is missing"),
+        (METER, MODBUS | {"read": {"power_kw": {"address": 65535, "type": "int32"}}}, "passes"),
+        (room(), HUB, "command is missing"),
+        (room(), HUB | {"read": {"temperature_c": {"entity": "../config"}}}, "is no id"),
+        (room(), HUB | {"command": {"set": [{"service": "a.b"}], "release": []}}, "no $value"),
+    ],
+)
+def test_a_fleet_with_a_wrong_driver_table_is_refused(load, device, words):
+    with pytest.raises(InputError, match=re.escape(words)) as raised:
+        load_fleet(fleet(load | {"device": device}, live={}))
+    assert "hunter2" not in str(raised.value) and ": device: " in str(raised.value)
+
+
+def test_reading_settings_imports_no_driver():
+    code = (
+        "import sys, peakmesh_agent.daemon; from peakmesh_agent.devices import drivers;"
+        "[drivers.find_settings(name, '') for name in drivers.BUILT_IN];"
+        "sys.exit(bool({'paho', 'httpx', 'pymodbus', 'ocpp', 'websockets'} & {*sys.modules}))"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

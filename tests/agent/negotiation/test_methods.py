@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +17,7 @@ from peakmesh_agent.solvers.dense import DenseSolver
 from peakmesh_agent.solvers.simplex import SimplexSolver
 from support.fleets import battery, car, fleet, house, random_fleet, room
 from support.oracle import Oracle
-from support.tools import EXAMPLES
+from support.tools import EXAMPLES, ROOT
 
 
 def assert_proven(table, plan):
@@ -189,3 +191,23 @@ def test_the_example_of_the_paper_reaches_its_known_optimum():
     plan = peakmesh.simulate(EXAMPLES / "paper-20.toml")
     assert plan.status == "optimal" and plan.rounds <= 300
     assert plan.peak_lower_bound_kw <= 15.29247 <= plan.peak_kw <= 15.29247 * 1.001
+
+
+def test_ddpm_plans_in_a_process_whose_highs_already_has_other_threads():
+    code = """
+import highspy, sys
+from peakmesh_agent.solvers.simplex import SimplexSolver
+from support.fleets import car, fleet
+import peakmesh
+
+host = highspy.Highs()
+host.setOptionValue("threads", 2)
+host.addVar(0, 1)
+host.run()
+answers, solve = [], SimplexSolver.solve_exactly
+SimplexSolver.solve_exactly = lambda *given: answers.append(solve(*given)) or answers[-1]
+peakmesh.simulate(fleet(car("a"), car("b")), method="ddpm", max_rounds=3)
+sys.exit(not answers or None in answers)
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT / "tests", capture_output=True)
+    assert done.returncode == 0, done.stderr

@@ -58,7 +58,9 @@ def request_entities(topics: Topics) -> dict[str, dict[str, Any]]:
             "platform": "switch",
             "name": "Charge now",
             "command_topic": topics.request("charge_now"),
-            "value_template": "{{ 'ON' if (value_json.car or {}).charge_now else 'OFF' }}",
+            "value_template": (
+                "{{ 'ON' if value_json.car and value_json.car.charge_now else 'OFF' }}"
+            ),
         },
     }
 
