@@ -11,8 +11,9 @@ import peakmesh
 from benchmarks.fleets import Table, generate, variety
 from benchmarks.peers import EXAMPLES
 from peakmesh.results.central import central_total_kw
+from peakmesh.results.replay_record import Replay
 from peakmesh.simulation.network import Network
-from peakmesh.simulation.replay import Replay, replay_fleet
+from peakmesh.simulation.replay import replay_fleet
 from peakmesh.simulation.simulator import Simulator
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_coordinator.graphs import Topology

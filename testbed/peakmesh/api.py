@@ -4,15 +4,19 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
+from peakmesh.fleet.car_park import Told
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.file import load_fleet
 from peakmesh.results.output import check_folder, write_output
 from peakmesh.results.record import RunRecord
+from peakmesh.results.replay_record import Replay
 from peakmesh.simulation.network import Network
-from peakmesh.simulation.replay import Replay, replay_fleet
+from peakmesh.simulation.replay import replay_fleet
+from peakmesh_agent.loads.base import Model
 from peakmesh_agent.negotiation.plan import Plan
+from peakmesh_protocol.errors import InputError
 from peakmesh_protocol.types import Vector
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -60,13 +64,17 @@ def run(
     return _plan(ready, lambda: run_fleet(ready, trace=trace), out, trace, report)
 
 
-def replay(fleet: FleetSource, *, out: Folder | None = None, report: bool = True) -> Plan:
+def replay(
+    fleet: FleetSource, *, out: Folder | None = None, report: bool = True, told: Told = "truth"
+) -> Plan:
     """Runs the horizon in closed loop, and returns what was drawn."""
+    if told not in get_args(Told):
+        raise InputError(f"told is {told!r}: give one of {', '.join(map(repr, get_args(Told)))}")
     ready = as_fleet(fleet)
     if out is None:
-        return replay_fleet(ready).plan
+        return replay_fleet(ready, told=told).plan
     check_folder(Path(out))
-    replayed = replay_fleet(ready)
+    replayed = replay_fleet(ready, told=told)
     publish_replay(ready, replayed, Path(out), report)
     return replayed.plan
 
@@ -103,7 +111,7 @@ def publish_replay(
     if report:
         from peakmesh.ui.report import render_report
 
-        page = render_report(fleet, replayed.plan, replans=replayed.rounds, central_kw=central_kw)
+        page = render_report(fleet, replayed.plan, replay=replayed, central_kw=central_kw)
     return central_kw, write_output(folder, [replayed.plan], page)
 
 
@@ -112,11 +120,16 @@ def reference_kw(fleet: Fleet, plan: Plan) -> Vector | None:
     models = [fleet.members[name].model for name in plan.loads]
     if any(fleet.members[name].load.runs_in_blocks for name in plan.loads):
         return None  # The central solve would only give the relaxation's.
-    if sum(model.program.size for model in models) > _MOST_CENTRAL_VARIABLES:
+    if sum(map(_central_work, models)) > _MOST_CENTRAL_VARIABLES:
         return None
     from peakmesh.results.central import central_total_kw
 
     return central_total_kw(fleet, plan.loads)
+
+
+def _central_work(model: Model) -> float:
+    """In variables of a room or a battery. A car's are about a tenth of the work."""
+    return model.program.size / (10 if model.program.has_one_bound else 1)
 
 
 def _plan(

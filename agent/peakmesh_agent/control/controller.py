@@ -71,6 +71,7 @@ class LoadController:
         timing = Timing.of(live, limited=bool(wiring.limits), billed=billed)
         self.timing = Timing.exact() if replaying else timing
         self.estimator = estimator_for(load, state.belief, self.slots, now_s)
+        self.estimator.is_measured = replaying
         self.signals = dict(self.estimator.signals)
         self.demand = DemandMeter(state, tariff, self.slots, live.billing_day)
         self.meter = self.estimator if isinstance(self.estimator, MeterEstimator) else None
@@ -147,6 +148,7 @@ class LoadController:
         measured_s = now_s if measured_s is None else min(measured_s, now_s)
         if self.bidder and key == "power_kw":
             self.bidder.measure(value, now_s)
+            self.estimator.is_measured = True
             return True
         self.estimator.observe(key, value, measured_s)
         if self._reporter:

@@ -15,6 +15,7 @@ from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import LiveState, PowerSchedule
 from peakmesh_agent.loads.base import Model, Schedule
 from peakmesh_agent.loads.fixed import Profile
+from peakmesh_agent.loads.reserving import reserving
 from peakmesh_agent.negotiation.live_inputs import LiveInputs
 from peakmesh_agent.negotiation.planner import Planner
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
@@ -55,6 +56,7 @@ class RecedingHorizonController:
         self._plans: dict[int, SlotPlan] = {}
         self._draft: SlotPlan | None = None  # Between `prepare` and `commit`.
         self._live_inputs: LiveInputs | None = None
+        self._reserve_kw = np.zeros(0)  # Negotiated with the draft, and no part of its plan.
         self._agreed_revision = estimator.revision
         self._warm_start = WarmStart()
         self._warm_start_slot = 0
@@ -88,6 +90,7 @@ class RecedingHorizonController:
         if self._state.opted_out:
             self._draft = draft = replace(draft, setpoint=_setpoint(draft, "opted_out"))
         horizon = draft.shared.horizon
+        self._reserve_kw = self._estimator.reserve_kw(draft, now_s)
         early = self._estimator.likes_to_be_early
         self._live_inputs = LiveInputs(
             own_price(draft.shared.objective, self._slots, likes_to_be_early=early),
@@ -185,6 +188,7 @@ class RecedingHorizonController:
     def _planner(self, draft: SlotPlan, warm_start: WarmStart | None) -> Planner:
         # The others plan around what a load that has opted out will probably do.
         model: Model = Profile(draft.wanted_kw) if draft.setpoint else draft.model
+        model = reserving(model, self._reserve_kw)
         name = self._estimator.load.name
         return Planner(
             name,
@@ -199,7 +203,7 @@ class RecedingHorizonController:
         plan, decision = planner.plan, planner.decision
         assert plan is not None and decision is not None
         own = plan.loads[self._estimator.load.name]
-        wanted_kw = safe_kw = np.array(own.power_kw)
+        wanted_kw = safe_kw = np.array(own.power_kw) - self._reserve_kw
         if decision.curtail is not None and self._estimator.controllable:
             fraction = np.frombuffer(decision.curtail, "<f8").clip(0, 1)
             safe_kw = np.minimum(wanted_kw, wanted_kw * fraction)  # A discharge helps, and goes on.
@@ -211,7 +215,7 @@ class RecedingHorizonController:
             if plan.total_kw and certain and not (regulated or self._state.billed.metered):
                 self._demand.bill_plan(draft.start_s, plan.total_kw[0])
         finished = decision.status not in ("deadline", "round_limit")
-        return replace(
+        taken = replace(
             draft,
             wanted_kw=wanted_kw,
             safe_kw=safe_kw,
@@ -221,6 +225,8 @@ class RecedingHorizonController:
             free_kw=self._demand.free_kw(draft.start_s),
             finished=finished and self._is_fleet(decision.members),
         )
+        self._estimator.note_negotiation(taken)
+        return taken
 
     def _without_the_fleet(
         self, draft: SlotPlan, planner: Planner | None, regulated: bool

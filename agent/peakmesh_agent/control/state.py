@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from peakmesh_agent.config.versioned import VersionedState
 from peakmesh_agent.problem.peak_ledger import LedgerState
+from peakmesh_agent.timeseries.past_charging import PastStay
 
 
 class _Finite(BaseModel):
@@ -50,6 +51,8 @@ class EstimatorState(_Finite):
     stay: Stay | None = None
     plugged: bool | None = None  # None until a charger has said.
     charger: ChargerStay | None = None
+    drawn_kwh: float = Field(0, ge=0, le=1e9)  # By the car that is there.
+    days: dict[date, list[PastStay]] = {}  # Those that a charger has watched, with their cars.
     usual_kw: dict[str, float] = {}  # A meter's, by kind of day and local time.
     limit_kw: float | None = None  # That a meter has been told at run time.
     errors_kw: list[float] = []  # Of its latest forecasts.

@@ -11,6 +11,7 @@ from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Profile
 from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_agent.timeseries.past_charging import History
 
 
 class Charger(Switchable):
@@ -20,6 +21,9 @@ class Charger(Switchable):
     energy_kwh: Positive = Field(20, description="What a car needs, unless its driver says")
     stay_hours: float = Field(
         8, ge=0.01, le=1000, description="How long a car stays, unless its driver says"
+    )
+    history: History | None = Field(
+        None, description="A table of this charger's past sessions, to start learning from"
     )
 
     @model_validator(mode="after")

@@ -104,6 +104,14 @@ class Program:
     def size(self) -> int:
         return len(self.slot)
 
+    @property
+    def has_one_bound(self) -> bool:
+        """Whether it has a level that is bounded in one slot only, as a car's energy is."""
+        dynamics = self.dynamics
+        return bool(
+            dynamics and (np.isfinite(dynamics.low) | np.isfinite(dynamics.high)).sum() == 1
+        )
+
     def power_kw(self, x: Vector) -> Vector:
         return self.base_kw + np.bincount(self.slot, self.draw_kw * x, len(self.base_kw))
 

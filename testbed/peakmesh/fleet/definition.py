@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, SerializeAsAny
 
+from peakmesh.fleet.session_files import SessionFile
 from peakmesh_agent.config.device import Device, Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver
@@ -57,6 +58,7 @@ class Fleet:
     warnings: list[str] = field(default_factory=list)
     # Its feeds, and live, its files of prices, each with the place that names it.
     changing: list[tuple[str, "ChangingSeries"]] = field(default_factory=list)
+    session_files: list[SessionFile] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:

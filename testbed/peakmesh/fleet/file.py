@@ -4,11 +4,12 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from peakmesh.fleet.definition import Fleet, Member, Placement
 from peakmesh.fleet.doubts import billing_doubts
 from peakmesh.fleet.live_checks import check_live, check_meters
+from peakmesh.fleet.session_files import EvSessions, SessionFile
 from peakmesh.fleet.size_checks import check_count, check_powers, check_text
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.live import Live
@@ -26,22 +27,14 @@ from peakmesh_agent.config.wiring import Supply, Wiring
 from peakmesh_agent.devices.drivers import read_device
 from peakmesh_agent.loads.kinds import find_kind, read_load, with_kind_as_known
 from peakmesh_agent.runtime.config import SHARED_TABLES, read_shared_settings
-from peakmesh_agent.timeseries.files.spec import SessionTable
 from peakmesh_agent.timeseries.files.text import read_text
 from peakmesh_agent.timeseries.series import Context
 from peakmesh_coordinator.graphs import Topology
 from peakmesh_protocol.errors import InputError
-from peakmesh_protocol.types import Name, Strict
+from peakmesh_protocol.types import Strict
 
 _TABLES = (*SHARED_TABLES, "topology", "load")
 _FLEET_WIDE_TABLES: dict[str, type[Strict]] = {"tariff": Tariff, "solver": Solver, "live": Live}
-
-
-class EvSessions(SessionTable):
-    """Makes an `ev` load, called `<name>-<row>`, of each row of a table of charging sessions."""
-
-    name: Name
-    kind: Literal["ev_sessions"]
 
 
 def load_fleet(source: str | os.PathLike[str] | Mapping[str, Any]) -> Fleet:
@@ -60,7 +53,8 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
     check_keys(table, _TABLES, place)
     shared, context = read_shared_settings(table, place, base)
     topology = validate(Topology, table.get("topology", {}), f"{place}: [topology]")
-    members = _read_members(table.get("load"), shared.wiring, place, context)
+    files: list[SessionFile] = []
+    members = _read_members(table.get("load"), shared.wiring, place, context, files)
     check_meters(members, place)
     try:
         neighbours = topology.connect(list(members))
@@ -79,6 +73,7 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
         mqtt=mqtt,
         understood=context.understood,
         changing=context.changing,
+        session_files=files,
         warnings=context.warnings + check_powers(members, shared.tariff, place),
     )
     if fleet.live:
@@ -87,8 +82,9 @@ def _read_fleet(table: dict[str, Any], *, place: str, title: str, base: Path) ->
 
 
 def _read_members(
-    entries: object, wiring: Wiring, place: str, context: Context
+    entries: object, wiring: Wiring, place: str, context: Context, files: list[SessionFile]
 ) -> dict[str, Member]:
+    """Adds the tables of charging sessions to `files`."""
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{place}: no loads: begin each with [[load]], in double brackets")
     check_count(len(entries), place, context)
@@ -101,7 +97,7 @@ def _read_members(
         placement, keys = _split_placement(with_kind_as_known(entry), here)
         wiring.check(placement, here)
         with context.labelled(label):
-            tables = _load_tables(keys, here, context, len(members))
+            tables = _load_tables(keys, here, context, len(members), files)
             loads = [read_load(table, here, context) for table in tables]
         for load, model in loads:
             holder = name_holders.get(load.name.lower())
@@ -144,7 +140,7 @@ def _split_placement(entry: dict[str, Any], place: str) -> tuple[Placement, dict
 
 
 def _load_tables(
-    entry: dict[str, Any], place: str, context: Context, earlier: int
+    entry: dict[str, Any], place: str, context: Context, earlier: int, files: list[SessionFile]
 ) -> Iterator[dict[str, Any]]:
     """The entry itself, or for `ev_sessions` an `ev` for each row. `earlier` loads precede it."""
     if entry.get("kind") != "ev_sessions":
@@ -161,9 +157,11 @@ def _load_tables(
         check_count(earlier + len(sessions.stays), place, context)
     context.understood.append(sessions.understood)
     context.warnings += sessions.warnings
+    file = SessionFile(spec, context.base, place, [stay.row for stay in sessions.stays])
+    files.append(file)
     for stay in sessions.stays:
         yield {
-            "name": f"{spec.name}-{stay.row}",
+            "name": file.car_name(stay.row),
             "kind": "ev",
             "arrival": stay.arrival,
             "departure": stay.departure,

@@ -8,7 +8,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_jso
 from pydantic_core import core_schema
 
 from peakmesh.fleet.definition import Placement
-from peakmesh.fleet.file import EvSessions
+from peakmesh.fleet.session_files import EvSessions
 from peakmesh_agent.config.device import Mqtt
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.solver import Solver

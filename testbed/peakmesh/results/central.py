@@ -14,12 +14,19 @@ from peakmesh_protocol.types import Vector
 _LIMIT_SLACK = 1e-5  # Of the peak.
 
 
+def _sparse(program: Program) -> Program:
+    """With its levels as rows. A car needs one, where lifting would add one for every slot."""
+    if not program.has_one_bound:
+        return program.lifted()
+    return replace(program, dynamics=None, rows=Rows.of(*program.dense_rows()))
+
+
 def joint_problem(fleet: Fleet, names: Iterable[str]) -> tuple[Problem, Vector]:
     """The problem of these loads, and the right-hand side of its coupling rows."""
     formulation = fleet.shared.formulation
     constraints = fleet.shared.objective.constraints
     members = [fleet.members[name] for name in names]
-    parts = [member.model.program.lifted() for member in members]
+    parts = [_sparse(member.model.program) for member in members]
     firsts = np.cumsum([0, *(part.size for part in parts)])
     placed = list(zip(parts, firsts, strict=False))
     coned = [(part.cones, first) for part, first in placed if part.cones]

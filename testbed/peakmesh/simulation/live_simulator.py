@@ -39,6 +39,13 @@ class LiveSimulator:
         controller.rewire(self._neighbours[name], self._roster)
         self.wake(name)
 
+    def rewire(self, neighbours: Neighbours) -> None:
+        """A new graph, as when an agent is added to the fleet."""
+        self._neighbours = neighbours
+        self._roster = tuple(neighbours)
+        for name, controller in self.controllers.items():
+            controller.rewire(neighbours[name], self._roster)
+
     def stop(self, name: str) -> None:
         del self.controllers[name]
 

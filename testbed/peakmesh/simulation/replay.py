@@ -2,24 +2,28 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from peakmesh.fleet.car_park import Visit, park
+from peakmesh.fleet.car_park import Told, Visit, park
 from peakmesh.fleet.definition import Fleet
-from peakmesh.fleet.live_checks import live_load
 from peakmesh.results.record import with_loads
+from peakmesh.results.replay_record import Replay
 from peakmesh.simulation.live_simulator import LiveSimulator
 from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
+from peakmesh_agent.control.live_load import LiveLoad
+from peakmesh_agent.control.regulation.bidder import Bidder
 from peakmesh_agent.control.regulation.curves import NOISE_KW
 from peakmesh_agent.loads.base import Model, Schedule
+from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
+from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_protocol.types import Vector
 
 _MOST_WAVES = 6  # After one event. A raise that waits for a cut takes three.
@@ -29,45 +33,40 @@ _LIMIT_WINS = (
 )
 
 
-@dataclass
-class Replay:
-    plan: Plan
-    rounds: list[int] = field(default_factory=list)  # Of each negotiation.
-
-
 class _Site:
     """Plays the devices and the meter, and keeps what each load drew.
 
-    Nothing changes between the start of a slot, an arrival and a departure, so the fast loop runs
-    only at those moments, each time until the commands have settled.
+    Nothing changes between the start of a slot, an arrival, a departure and a car becoming full, so
+    the fast loop runs only at those moments, each time until the commands have settled.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, told: Told) -> None:
         horizon = fleet.shared.horizon
         members = fleet.members
-        visits = park(fleet)
-        guests = {visit.car for visit in visits if visit.car != visit.charger}
-        agents = [name for name in members if name not in guests]
-        shared = replace(fleet.shared, roster=tuple(agents))
-        live = fleet.live or Live()
+        car_park = park(fleet, told)
+        cars = {visit.car for visit in car_park.visits} - car_park.chargers.keys()
+        self.agents = {name: each for name, each in members.items() if name not in cars}
+        self.agents |= car_park.chargers
+        self._definition = fleet
+        self._live = fleet.live or Live()
         self.drawn_kw = {name: each.model.program.base_kw.copy() for name, each in members.items()}
         self._start_s = horizon.start_utc.timestamp()
         self._slot_s = 60 * horizon.slot_minutes
-        self._lead_s = live.speed * live.lead(horizon, f"{fleet.title}: [live]")
-        self._fleet = LiveSimulator(fleet.topology.connect(agents), self._start_s)
-        for name in agents:
-            own = replace(live_load(fleet, name), device=Device())
-            controller = LoadController(own, shared, live, None, self._start_s, replaying=True)
-            self._fleet.start(name, controller)
-        controllers = self._fleet.controllers
-        self._bidders = {name: each.bidder for name, each in controllers.items() if each.bidder}
-        self._meters = [name for name, each in controllers.items() if each.meter]
+        self._lead_s = self._live.speed * self._live.lead(horizon, f"{fleet.title}: [live]")
+        self._bidders: dict[str, Bidder] = {}
+        self._meters: list[str] = []
         self._fixed_kw = np.sum(list(self.drawn_kw.values()), axis=0)
         self._import_kwh = 0.0
-        self._serving = {name: name for name in self._bidders}  # The load that each agent has.
+        self._serving = {name: name for name in self.agents if name in members}  # Each one's load.
+        self._room_kwh: dict[str, float] = {}  # In the cars whose agents do not know their need.
+        first = [name for name in self.agents if name not in car_park.added_later]
+        self._fleet = LiveSimulator(fleet.topology.connect(first), self._start_s)
+        shared = replace(fleet.shared, roster=tuple(first))
+        for name in first:
+            self._start(name, shared)
         self._arrivals: dict[float, list[Visit]] = defaultdict(list)
         self._departures: dict[float, list[Visit]] = defaultdict(list)
-        for visit in visits:
+        for visit in car_park.visits:
             self._fleet.observe(visit.charger, "plugged", 0)
             if visit.departure_s > self._start_s:
                 self._arrivals[max(visit.arrival_s, self._start_s)].append(visit)
@@ -95,8 +94,31 @@ class _Site:
                     self._regulate(slot)
             if from_s == planning_s and not last:
                 rounds = self._fleet.replan(slot + 1, warm=warm)
-            self._draw(slot, to_s)
+            self._draw_and_fill(slot, to_s)
         return rounds
+
+    def _start(self, name: str, shared: SharedSettings) -> LoadController:
+        member = self.agents[name]
+        place = f"{self._definition.title}: load {name!r}"
+        own = LiveLoad(member.load, member.model, Device(), member.placement, place)
+        controller = LoadController(
+            own, shared, self._live, None, self._fleet.now_s, replaying=True
+        )
+        self._fleet.start(name, controller)
+        if controller.bidder:
+            self._bidders[name] = controller.bidder
+        if controller.meter:
+            self._meters.append(name)
+        return controller
+
+    def _add_charger(self, name: str) -> None:
+        """Had it been there all along, the fleet's size would have told of later cars."""
+        fleet = self._fleet
+        roster = [*fleet.controllers, name]
+        fleet.rewire(self._definition.topology.connect(roster))
+        controller = self._start(name, replace(self._definition.shared, roster=tuple(roster)))
+        controller.prepare(controller.slots.at(fleet.now_s), fleet.now_s)
+        controller.commit(None, fleet.now_s)
 
     def _plug_and_unplug(self) -> bool:
         """False if the only news is of cars that have left, and were drawing nothing."""
@@ -105,11 +127,16 @@ class _Site:
         for visit in self._departures.pop(fleet.now_s, []):
             power_changes |= self._bidders[visit.charger].draw_kw(fleet.now_s) > 0
             fleet.observe(visit.charger, "plugged", 0)
+            self._room_kwh.pop(visit.charger, None)
         for visit in self._arrivals.pop(fleet.now_s, []):
+            if visit.charger not in fleet.controllers:
+                self._add_charger(visit.charger)
             self._serving[visit.charger] = visit.car
             fleet.observe(visit.charger, "plugged", 1)
-            fleet.observe(visit.charger, "energy_kwh", visit.energy_kwh)
-            fleet.observe(visit.charger, "departure", visit.departure_s)
+            for key, value in visit.told.items():
+                fleet.observe(visit.charger, key, value)
+            if visit.told.get("energy_kwh") != visit.energy_kwh:
+                self._room_kwh[visit.charger] = visit.energy_kwh
         return power_changes
 
     def _regulate(self, slot: int) -> None:
@@ -128,10 +155,29 @@ class _Site:
             if not waiting and np.allclose(self._powers_kw(), before_kw, rtol=0, atol=NOISE_KW):
                 return
 
+    def _draw_and_fill(self, slot: int, until_s: float) -> None:
+        """A car that is full stops, and its charger says so."""
+        fleet = self._fleet
+        while True:
+            full_s, name = until_s, None
+            for charger, room_kwh in self._room_kwh.items():
+                power_kw = self._bidders[charger].draw_kw(fleet.now_s)
+                if power_kw > 0 and fleet.now_s + 3600 * room_kwh / power_kw < full_s:
+                    full_s, name = fleet.now_s + 3600 * max(room_kwh, 0) / power_kw, charger
+            self._draw(slot, full_s)
+            if name is None:
+                return
+            del self._room_kwh[name]
+            fleet.observe(name, "energy_kwh", 0)
+            self._regulate(slot)
+
     def _draw(self, slot: int, until_s: float) -> None:
         seconds = until_s - self._fleet.now_s
         for name, power_kw in zip(self._bidders, self._powers_kw(), strict=True):
-            self.drawn_kw[self._serving[name]][slot] += power_kw * seconds / self._slot_s
+            if power_kw:
+                self.drawn_kw[self._serving[name]][slot] += power_kw * seconds / self._slot_s
+            if name in self._room_kwh:
+                self._room_kwh[name] -= power_kw * seconds / 3600
         self._import_kwh += max(self._total_kw(slot), 0) * seconds / 3600
         self._fleet.run(until_s, inclusive=False)
 
@@ -143,12 +189,16 @@ class _Site:
 
 
 def replay_fleet(
-    fleet: Fleet, *, warm: bool = True, on_slot: Callable[[int, float], None] | None = None
+    fleet: Fleet,
+    *,
+    told: Told = "truth",
+    warm: bool = True,
+    on_slot: Callable[[int, float], None] | None = None,
 ) -> Replay:
     shared, members = fleet.shared, fleet.members
     for name, member in members.items():
         check_can_run_live(member.load, f"{fleet.title}: load {name!r}")
-    site = _Site(fleet)
+    site = _Site(fleet, told)
     drawn_kw = site.drawn_kw
     rounds = [site.plan_first_slot(warm)]
     peak_kw = -np.inf
@@ -171,7 +221,9 @@ def replay_fleet(
     loads = {name: LoadPlan.of(_as_drawn(members[name].model, drawn_kw[name])) for name in members}
     if shared.objective.limited and any(load.shortfall for load in loads.values()):
         head = head.model_copy(update={"notes": [_LIMIT_WINS]})
-    return Replay(with_loads(head, loads, fleet), rounds)
+    chargers = [each.load for each in site.agents.values() if isinstance(each.load, Charger)]
+    past_stays = sum(len(charger.history.stays) for charger in chargers if charger.history)
+    return Replay(with_loads(head, loads, fleet), rounds, told, len(site.agents), past_stays)
 
 
 def _as_drawn(model: Model, power_kw: Vector) -> Schedule:

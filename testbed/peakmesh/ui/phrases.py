@@ -2,12 +2,19 @@
 
 import math
 
+from peakmesh.fleet.car_park import Told
+from peakmesh.results.charging import Charging
 from peakmesh.results.limits import LimitUse
 from peakmesh_agent.config.solver import Solver
 from peakmesh_agent.negotiation.plan import ExceededLimit, Plan
 
 _MOST_SLOTS = 4
 _ROUNDING = 1e-4
+_TOLD = {
+    "truth": "each car's true need and departure, on arrival",
+    "claimed": "the need and departure that each driver claimed",
+    "nothing": "nothing of a car's need or departure",
+}
 
 
 def percent(fraction: float) -> str:
@@ -19,6 +26,25 @@ def percent(fraction: float) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def time_left(seconds: float) -> str:
+    if seconds < 55:
+        return f"about {5 * math.ceil(seconds / 5)} s left"
+    return f"about {round(seconds / 60)} min left"
+
+
+def what_agents_knew(told: Told, past_stays: int) -> str:
+    past = count(past_stays, "earlier session") if past_stays else "no earlier sessions"
+    return f"{_TOLD[told]}; they began with {past} to learn from"
+
+
+def delivery(charging: Charging) -> str:
+    return (
+        f"{charging.delivered_kwh:z,.1f} of {charging.needed_kwh:,.1f} kWh delivered "
+        f"({charging.delivered_percent:g} %); {charging.cars_short:,} of "
+        f"{count(charging.cars, 'car')} left short"
+    )
 
 
 def stopped_on_relaxation(plan: Plan, solver: Solver) -> bool:

@@ -11,6 +11,7 @@ from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import Estimate, EstimatorState
 from peakmesh_agent.loads.base import Load, Model, Shortfall
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_protocol.types import Vector
 
 _SAME_KW = 0.05
 
@@ -56,6 +57,7 @@ class StateEstimator:
         self.signals: dict[str, Signal] = {}
         self.revision = 0  # Rises whenever earlier plans no longer apply.
         self.outlook = Outlook()  # The replanner renews it before it asks for a model.
+        self.is_measured = False  # Whether the power that it is told of is known to be real.
         self._stored = stored
         self._slots = slots
 
@@ -76,6 +78,13 @@ class StateEstimator:
     def model(self, horizon: Horizon, now_s: float, power_kw: float) -> Model:
         """From the state at the horizon's start, if the load draws this power until then."""
         return self.load.model(horizon)
+
+    def reserve_kw(self, draft: SlotPlan, now_s: float) -> Vector:
+        """Power to plan around, for needs that may come. It is 0 in the first slot."""
+        return np.zeros(len(draft.wanted_kw))
+
+    def note_negotiation(self, plan: SlotPlan) -> None:
+        """Its `total_kw` includes what was reserved."""
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         return Flexibility(from_s=plan.start_s, until_s=plan.end_s)

@@ -6,12 +6,14 @@ from collections import deque
 
 import numpy as np
 
+from peakmesh_agent.control.estimators.arrivals import ArrivalForecast
 from peakmesh_agent.control.estimators.base import (
     Flexibility,
     Signal,
     StateEstimator,
     stored_value,
 )
+from peakmesh_agent.control.estimators.stay_history import StayHistory
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import Estimate, EstimatorState, Stay
@@ -20,6 +22,7 @@ from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 from peakmesh_agent.loads.fixed import Profile
 from peakmesh_agent.timeseries.horizon import Horizon
+from peakmesh_protocol.types import Vector
 
 _FRESH_S = 900  # A car's need or departure that comes this long before its plug-in belongs to it.
 _FULL_KWH = 1e-9
@@ -48,8 +51,10 @@ class CarEstimator(StateEstimator, ABC):
         self._rate_kw = load.power_max_kw  # The most that this car really draws.
         self._said: dict[str, tuple[float, float]] = {}  # Each signal's last value, and when.
         self._now_s = now_s
-        self._drawn_kwh = 0.0
+        self._drawn_kwh = stored.drawn_kwh
         self._drawn_by: deque[tuple[float, float]] = deque(maxlen=120)  # Every 30 s or so.
+        self._history = StayHistory(stored.days, slots.home.zone)
+        self._arrivals = ArrivalForecast(self._history, slots, load.power_max_kw)
 
     def rated_kw(self, model: Model) -> float:
         """The config's model has no car, or one whose stay may be long past."""
@@ -94,6 +99,15 @@ class CarEstimator(StateEstimator, ABC):
         car = self._car(max(arrival_s, due.from_s), departure_s)
         update = {"energy_kwh": due.energy_kwh, "power_max_kw": self._rate_kw}
         return car.model_copy(update=update).model(horizon)
+
+    def reserve_kw(self, draft: SlotPlan, now_s: float) -> Vector:
+        stay = self._stored.stay
+        is_taken = stay is not None and (self._stored.plugged or stay.departure_s > now_s)
+        taken_until_s = stay.departure_s if stay and is_taken else None
+        return self._arrivals.reserve_kw(draft.shared, now_s, taken_until_s)
+
+    def note_negotiation(self, plan: SlotPlan) -> None:
+        self._arrivals.note_plan(plan)
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         stay = self._stay(plan.end_s)
@@ -149,6 +163,9 @@ class CarEstimator(StateEstimator, ABC):
         return Shortfall(round(missed_kwh, 3), "kWh") if missed_kwh > _MISSED_KWH else None
 
     def remember(self, plan: SlotPlan, now_s: float) -> None:
+        if self._stored.plugged is not None:
+            self._history.watch(now_s)
+        self._stored.drawn_kwh = self._drawn_kwh
         planned_kwh = float(plan.wanted_kw[0]) * self._slots.home.slot_h
         self._stored.estimate = Estimate(
             knots=[
@@ -172,6 +189,10 @@ class CarEstimator(StateEstimator, ABC):
     def _arrive(self, now_s: float) -> None:
         """Calls `_begin` for a car that has been plugged in, and has said nothing yet."""
 
+    def _delivered_kwh(self) -> float:
+        """What the car that is leaving should be remembered with."""
+        return self._drawn_kwh
+
     def _leaves_s(self, departure_s: float) -> float:
         """In a replay, every car must have its energy when the horizon ends."""
         return min(departure_s, self._slots.start_of(self._slots.count))
@@ -186,6 +207,8 @@ class CarEstimator(StateEstimator, ABC):
     def _plug(self, plugged: bool, now_s: float) -> None:
         if plugged == self._stored.plugged:
             return
+        if self._stored.plugged and self._stored.stay:
+            self._history.record(self._stored.stay.arrival_s, now_s, self._delivered_kwh())
         self._stored.plugged = plugged
         self._stored.stay = None
         self.revision += 1
@@ -200,7 +223,7 @@ class CarEstimator(StateEstimator, ABC):
         self._stored.stay = stay
         self._need_kwh = need_kwh
         self._rate_kw = self._max_kw
-        self._drawn_kwh = 0
+        self._stored.drawn_kwh = self._drawn_kwh = 0
         self._drawn_by.clear()
         self.revision += 1
 

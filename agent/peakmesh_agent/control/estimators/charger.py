@@ -38,7 +38,9 @@ class ChargerEstimator(CarEstimator):
             "charge_now": Signal(low=0, high=1, optional=True),
         }
         self._charger = load
-        self._guesser = StayGuesser(load)
+        if load.history:
+            self._history.begin_with(load.history, now_s)
+        self._guesser = StayGuesser(load, self._history)
         stored.charger = stored.charger or ChargerStay()
         self._known = stored.charger
 
@@ -86,6 +88,14 @@ class ChargerEstimator(CarEstimator):
             self._need_kwh += guess.energy_kwh
             known.top_up_by_s = guess.departure_s
 
+    def remember(self, plan: SlotPlan, now_s: float) -> None:
+        """The more a car has drawn, the more it is likely to want in all."""
+        stay, known = self._stored.stay, self._known
+        if stay and self.is_measured and not (known.need_told or known.charge_now):
+            need_kwh = self._guesser.still_needed_kwh(stay.arrival_s, self._drawn_kwh)
+            self._need_kwh = max(self._need_kwh, need_kwh or 0)
+        super().remember(plan, now_s)
+
     def shortfall(self, plan: SlotPlan, now_s: float) -> Shortfall | None:
         """To miss a guess is no news."""
         known = self._known
@@ -95,6 +105,12 @@ class ChargerEstimator(CarEstimator):
         return self._charger.car(
             datetime.fromtimestamp(arrival_s, UTC), datetime.fromtimestamp(departure_s, UTC)
         )
+
+    def _delivered_kwh(self) -> float:
+        """Unmeasured, a full car seems to draw for ever, and each guess would outdo the last."""
+        if self.is_measured or self._known.need_told:
+            return self._drawn_kwh
+        return min(self._drawn_kwh, self._charger.energy_kwh)
 
     def _stay(self, begun_by_s: float) -> Stay | None:
         stay, known = self._stored.stay, self._known

@@ -2,9 +2,20 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from peakmesh_agent.control.estimators.stay_history import LikeDays, StayHistory
 from peakmesh_agent.loads.charger import Charger
+from peakmesh_protocol.types import Vector
 
 _TOP_UP = 0.25  # Of the usual need, and of the usual stay: so the pace stays the same.
+_STAYS_NEEDED = 3
+_LEAVE_SOONER = (
+    0.2  # The share of cars that leave before the guess. A late guess leaves them short.
+)
+_LIKE_HOURS = 2  # Cars that came within about this much of the same time of day count most.
+_UNLIKE = 0.02  # What the others count for.
+_SHORTEST_GUESS_S = 900
 
 
 @dataclass(frozen=True)
@@ -14,13 +25,38 @@ class Guess:
 
 
 class StayGuesser:
-    def __init__(self, charger: Charger) -> None:
+    """Goes by the charger's earlier cars, and by its config until it has had a few."""
+
+    def __init__(self, charger: Charger, history: StayHistory) -> None:
         self._energy_kwh = charger.energy_kwh
         self._stay_s = 3600 * charger.stay_hours
+        self._history = history
 
     def on_arrival(self, now_s: float) -> Guess:
-        return Guess(self._energy_kwh, now_s + self._stay_s)
+        like, weight = self._like_cars(now_s)
+        need_kwh = self.still_needed_kwh(now_s, 0)
+        if need_kwh is None:
+            return Guess(self._energy_kwh, now_s + self._stay_s)
+        stays_s = like.departure_s - like.arrival_s
+        order = stays_s.argsort()
+        place = np.searchsorted(weight[order].cumsum(), _LEAVE_SOONER * weight.sum())
+        return Guess(need_kwh, now_s + max(float(stays_s[order][place]), _SHORTEST_GUESS_S))
+
+    def still_needed_kwh(self, arrival_s: float, drawn_kwh: float) -> float | None:
+        """The mean of what the cars that drew this much went on to draw. None if too few did."""
+        like, weight = self._like_cars(arrival_s)
+        more = like.energy_kwh > drawn_kwh
+        if len(weight) < _STAYS_NEEDED or not more.any():
+            return None
+        return float(np.average(like.energy_kwh[more], weights=weight[more])) - drawn_kwh
 
     def top_up(self, now_s: float) -> Guess:
         """For a car that has had what was guessed, and is still drawing."""
         return Guess(_TOP_UP * self._energy_kwh, now_s + _TOP_UP * self._stay_s)
+
+    def _like_cars(self, arrival_s: float) -> tuple[LikeDays, Vector]:
+        day = self._history.day_of(arrival_s)
+        like = self._history.like(day, day)
+        hours_apart = (like.arrival_s - arrival_s) / 3600
+        nearness = _UNLIKE + np.exp(-((hours_apart / _LIKE_HOURS) ** 2) / 2)
+        return like, like.day_weight[like.day] * nearness

@@ -38,6 +38,10 @@ _PLANNED = re.compile(r"estimat|request|expect|plan|target|done")
 _ENERGY = re.compile(r"energ|consum|verbr|deliver|charged|volume")
 
 
+class NoSessionError(InputError):
+    """The table is sound, and has no session in the horizon."""
+
+
 @dataclass(frozen=True)
 class ChargingSession:
     row: int
@@ -83,12 +87,13 @@ def read_sessions(spec: SessionTable, base: Path, horizon: Horizon) -> Sessions:
         energy = _energy(table, spec, rows, row_warnings.warnings)
         arrive, leave, timing = _times(table, spec, rows, horizon, row_warnings)
         inside = (arrive < end) & (leave > start) & (leave > arrive)
-        if not inside.any():
-            raise InputError(
-                f"has no session in the horizon, {span(start, end, horizon.zone)}. Its arrivals "
-                f"cover {span(np.nanmin(arrive), np.nanmax(arrive), horizon.zone)}: move the "
-                "horizon's start, or check date_order and where"
-            )
+    if not inside.any():
+        raise NoSessionError(
+            f"{spec.file}: has no session in the horizon, {span(start, end, horizon.zone)}. Its "
+            f"arrivals cover {span(np.nanmin(arrive), np.nanmax(arrive), horizon.zone)}: move the "
+            "horizon's start, or check date_order and where"
+        )
+    with naming(spec.file):
         kwh = _amounts(energy, rows[inside])
         row_warnings.note(rows[inside][np.isnan(kwh)], "has no energy, and is skipped")
         kept = np.flatnonzero(inside)[~np.isnan(kwh)]

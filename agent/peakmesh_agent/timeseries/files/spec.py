@@ -128,3 +128,9 @@ class SessionTable(DataFile):
     id_column: Header | None = Field(
         None, description="The header of the session ids: rows that repeat an id count once"
     )
+    claimed_energy_column: Header | None = Field(
+        None, description="For replay --told claimed: the header of the energy that was asked for"
+    )
+    claimed_departure_column: Headers | None = Field(
+        None, description="For replay --told claimed: the header of the departure that was given"
+    )

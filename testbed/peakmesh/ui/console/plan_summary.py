@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.charging import charging_of
 from peakmesh.results.limits import has_wiring, limit_uses
 from peakmesh.results.record import saves_by_falling_short, uncontrolled_kw
 from peakmesh.ui.console.bill_table import bill_table
-from peakmesh.ui.phrases import excess, percent, shortfalls, stopped_on_relaxation, usage
+from peakmesh.ui.phrases import delivery, excess, percent, shortfalls, stopped_on_relaxation, usage
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.problem.bill import bill_for
 from peakmesh_protocol.types import Vector
@@ -29,6 +30,10 @@ def plan_summary(
         ("status", status),
         ("peak", _change(plan.peak_kw, plan.uncontrolled_peak_kw, " kW", 3)),
     ]
+    if plan.status == "replayed":
+        charging = charging_of(fleet, plan)
+        if charging.cars:
+            rows.append(("energy", delivery(charging)))
     if plan.cost is not None and plan.uncontrolled_cost is not None:
         rows.append(("cost", _change(plan.cost, plan.uncontrolled_cost, "", 2)))
         caveat = ", but loads fall short" if saves_by_falling_short(plan) else ""

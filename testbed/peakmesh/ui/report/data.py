@@ -7,7 +7,7 @@ import numpy as np
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.ui.report.cases import Case, Comparison
-from peakmesh.ui.static.series import Json, block_row, packed, stacked, state_chart
+from peakmesh.ui.static.series import Json, block_row, packed, packed_run, stacked, state_chart
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import Plan
 from peakmesh_agent.problem.bill import paid_for_kw
@@ -55,7 +55,8 @@ def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
     ranked = sorted(
         plan.loads, key=lambda n: (plan.loads[n].shortfall is None, -np.abs(after_kw[n]).max())
     )
-    charted = set(ranked[: MOST_LOAD_SLOTS // horizon.slots])
+    sizes = np.cumsum([_slots_to_store(plan, cases, name) for name in ranked])
+    charted = set(ranked[: np.searchsorted(sizes, MOST_LOAD_SLOTS, side="right")])
     entries = []
     for name, member in fleet.members.items():
         entry: Json = {"name": name, "kind": member.load.kind, "missing": name not in plan.loads}
@@ -66,8 +67,8 @@ def loads(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Json]:
         if load and name in charted:
             bands = member.model.bands()
             entry["detail"] = {
-                "power_kw": packed(after_kw[name]),
-                "uncontrolled_kw": packed(cases.before.loads_kw[name]),
+                "power_kw": packed_run(after_kw[name]),
+                "uncontrolled_kw": packed_run(cases.before.loads_kw[name]),
                 "states": [
                     state_chart(key, path, *bands.get(key, ((), ())))
                     for key, path in load.states.items()
@@ -85,6 +86,14 @@ def blocks(fleet: Fleet, cases: Comparison) -> list[Json]:
         if (load := fleet.members[name].load).runs_in_blocks
     ]
     return sorted(rows, key=lambda row: (row["kind"], row["runs"][:1]))
+
+
+def _slots_to_store(plan: Plan, cases: Comparison, name: str) -> int:
+    before_kw, after_kw = cases.before.loads_kw[name], cases.after.loads_kw[name]
+    drawing = np.flatnonzero((before_kw != 0) | (after_kw != 0))
+    if plan.loads[name].states or not drawing.size:
+        return len(after_kw)
+    return int(drawing[-1] - drawing[0]) + 1
 
 
 def links(fleet: Fleet) -> list[tuple[int, int]]:

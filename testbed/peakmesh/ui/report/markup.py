@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from html import escape
 from statistics import median
 
-from peakmesh.fleet.car_park import park
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.charging import charging_of, connection_verdict
 from peakmesh.results.limits import has_wiring
-from peakmesh.ui.phrases import count
+from peakmesh.results.replay_record import Replay
+from peakmesh.ui.phrases import count, what_agents_knew
 from peakmesh.ui.report import data, words
 from peakmesh.ui.report.cases import Comparison, compare
 from peakmesh.ui.report.words import figure
@@ -27,9 +28,10 @@ def render_report(
     plan: Plan,
     *,
     progress: Sequence[Progress] = (),
-    replans: Sequence[int] = (),  # The rounds of each, in a replay.
+    replay: Replay | None = None,
     central_kw: Vector | None = None,
 ) -> str:
+    replans = replay.rounds if replay else []
     cases = compare(fleet, plan, central_kw)
     convergence = data.convergence(progress)
     blocks = data.blocks(fleet, cases)
@@ -46,11 +48,12 @@ def render_report(
     main = _tag(
         "main",
         *_summary(fleet, plan, cases),
-        _totals(plan, cases),
+        _totals(fleet, plan, cases, replay),
+        *([_connection(replay)] if replay and replay.trials else []),
         _comparison(fleet, plan, cases),
         *([_limits(fleet, cases)] if has_wiring(fleet) else []),
         *([_blocks()] if blocks else []),
-        _tag("div", negotiation, _graph(fleet, plan), css="columns"),
+        _tag("div", negotiation, _graph(fleet, replay), css="columns"),
         _section(
             "Each load",
             "Its power, with the uncontrolled power dashed, and its state inside the allowed band.",
@@ -88,13 +91,15 @@ def _summary(fleet: Fleet, plan: Plan, cases: Comparison) -> list[_Markup]:
     ]
 
 
-def _totals(plan: Plan, cases: Comparison) -> _Markup:
+def _totals(fleet: Fleet, plan: Plan, cases: Comparison, replay: Replay | None) -> _Markup:
     shown = {"before": cases.before, "after": cases.after}
     text = "With no control, cars charge on arrival, thermostats hold mid-band and batteries rest."
     if any(power_kw.min() < -1e-6 for power_kw in cases.after.loads_kw.values()):
         text += " What is below zero is fed in, and the net total is what the connection carries."
     if plan.status == "replayed":
         text += " Live, the agents replan before each slot and know of no car until it arrives."
+        if replay and charging_of(fleet, plan).cars:
+            text += f" They were told {what_agents_knew(replay.told, replay.past_stays)}."
         if cases.central:
             shown["central"] = cases.central
             text += " Hindsight knows everything in advance, as no real controller can."
@@ -106,7 +111,21 @@ def _totals(plan: Plan, cases: Comparison) -> _Markup:
         )
         for key, case in shown.items()
     )
-    return _section("Total load", text, _tag("div", *charts, css="columns"), _tag("div", id="key"))
+    zoom = _tag("div", id="zoom")
+    return _section(
+        "Total load", text, zoom, _tag("div", *charts, css="columns"), _tag("div", id="key")
+    )
+
+
+def _connection(replay: Replay) -> _Markup:
+    verdict = connection_verdict(replay.trials)
+    text = (
+        f"The same replay under other site limits: {verdict}. A limit holds at every moment, "
+        "and a peak is the mean of a slot."
+    )
+    return _section(
+        "How small a connection would do?", text, _table(words.trial_table(replay.trials))
+    )
 
 
 def _table(cells: list[list[str]]) -> _Markup:
@@ -175,7 +194,7 @@ def _replans(replans: Sequence[int]) -> _Markup:
     return _section("Replanning", text, _tag("div", id="replans"))
 
 
-def _graph(fleet: Fleet, plan: Plan) -> _Markup:
+def _graph(fleet: Fleet, replay: Replay | None) -> _Markup:
     links = data.link_count(fleet)
     hidden = ", too many to show" if links > data.MOST_LINKS else ""
     text = (
@@ -183,8 +202,10 @@ def _graph(fleet: Fleet, plan: Plan) -> _Markup:
         f"{hidden}. Each agent talks only to its "
         "neighbours, and keeps its load's model to itself."
     )
-    if plan.status == "replayed" and any(visit.car != visit.charger for visit in park(fleet)):
-        text += " In the replay cars took turns at chargers, on a smaller graph of this kind."
+    if replay and replay.agents != len(fleet.members):
+        text += (
+            f" In the replay cars took turns at chargers: {replay.agents:,} agents on such a graph."
+        )
     return _section("Who talks to whom", text, _tag("div", id="graph"), _tag("div", id="kinds"))
 
 

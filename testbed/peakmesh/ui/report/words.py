@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from peakmesh.fleet.definition import Fleet
+from peakmesh.results.charging import LimitTrial, charging_of
 from peakmesh.results.limits import limit_uses
 from peakmesh.results.record import saves_by_falling_short
 from peakmesh.ui.bill_rows import BillRow, bill_rows
@@ -106,6 +107,14 @@ def tiles(fleet: Fleet, plan: Plan, cases: Comparison) -> list[Tile]:
     priced = fleet.shared.tariff is not None
     against = f"against {figure(before.peak_kw, 'kW')} uncontrolled"
     found = [Tile(f"{after.label} peak", figure(after.peak_kw, "kW"), against)]
+    charging = charging_of(fleet, plan) if plan.status == "replayed" else None
+    if charging and charging.cars:
+        note = (
+            f"of {figure(charging.needed_kwh, 'kWh')}; {charging.cars_short:,} of "
+            f"{count(charging.cars, 'car')} left short"
+        )
+        share = f"{charging.delivered_percent:g}\N{NO-BREAK SPACE}%"
+        found.append(Tile("Energy delivered", share, note, "warn" if charging.cars_short else ""))
     if priced:
         saved = before.cost - after.cost
         label, tone = ("Extra cost", "warn") if saved <= -0.005 else ("Money saved", "good")
@@ -186,6 +195,19 @@ def limit_table(fleet: Fleet, cases: Comparison) -> list[list[str]]:
     rows = [["", *(case.label for case in shown)]]
     for uses in zip(*(limit_uses(fleet, case.loads_kw) for case in shown), strict=True):
         rows.append([uses[0].name, *map(usage, uses)])
+    return rows
+
+
+def trial_table(trials: Sequence[LimitTrial]) -> list[list[str]]:
+    rows = [
+        ["Site limit, kW", *(f"{each.limit_kw:g}" for each in trials)],
+        ["Peak, kW", *(figure(each.peak_kw) for each in trials)],
+        ["Loads left short", *(f"{each.loads_short:,}" for each in trials)],
+        ["Would do", *("yes" if each.is_enough else "no" for each in trials)],
+    ]
+    if trials[0].charging.cars:
+        shares = (f"{each.charging.delivered_percent:g}" for each in trials)
+        rows.insert(2, ["Cars' energy delivered, %", *shares])
     return rows
 
 

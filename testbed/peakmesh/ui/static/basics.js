@@ -24,8 +24,12 @@ function onWidth(node, draw) {
   }).observe(node);
 }
 
-/** Undoes `packed` of series.py. Holes are NaN. */
+/** Undoes `packed` and `packed_run` of series.py. Holes are NaN. */
 function unpack(series, length) {
+  if (series?.run !== undefined) {
+    const run = unpack(series.run, series.count);
+    return Array.from({ length }, (_, i) => run[i - series.from] ?? 0);
+  }
   if (series?.codes === undefined) return Array(length).fill(series ?? NaN);
   const bytes = atob(series.codes);
   return Array.from({ length }, (_, i) => {

@@ -1,5 +1,6 @@
 // The one chart. A spec is { title, axis, unit, series }, and may have { caption, height, marks,
-// range, log, tight, legend }. A `tight` scale need not include 0.
+// range, log, tight, legend, span, onPick }. A `tight` scale need not include 0. `span` is the
+// [first, last] of the x axis to show, and `onPick` is called with the x of a click.
 // A series is { label, color, x, y, shape, dash }. Its shape is
 //   "line"   through the points (x[i], y[i])
 //   "step"   y[i] from x[i] to x[i + 1]
@@ -76,6 +77,14 @@ function runsOf(known, length) {
   return runs.filter((run) => run.length);
 }
 
+/** The part of a series that a span of the x axis shows. */
+function within(s, span) {
+  if (!span) return s;
+  const from = Math.max(s.x.findLastIndex((x) => x <= span[0]), 0);
+  const to = s.x.findLastIndex((x) => x < span[1]) + 2;
+  return { ...s, x: s.x.slice(from, to + 1), y: s.y.slice(from, to), base: s.base?.slice(from, to) };
+}
+
 function pathOf({ x, y, base, shape }, px, py) {
   const at = (i, value) => `${px(x[i]).toFixed(1)},${py(value).toFixed(1)}`;
   const steps = (run, level) => run.flatMap((i) => [at(i, level(i)), at(i + 1, level(i))]);
@@ -103,6 +112,7 @@ function drawChart(host) {
   if (!width) return;
   const [low, high] = spec.range ?? rangeOf(series, spec.tight);
   let [first, last] = extent([...series.map((s) => s.x), axis === roundAxis ? [0] : []]);
+  if (spec.span) [first, last] = spec.span;
   if (!(last > first)) [first, last] = first === last ? [first - 1, last + 1] : [0, 1];
   const [top, bottom, right] = [20, height - 22, width - 6];
   const yTicks = spec.log ? logTicks(low, high) : linearTicks(low, high, 1.5 + (bottom - top) / 42);
@@ -118,7 +128,7 @@ function drawChart(host) {
 
   // A nested svg clips what is drawn in it.
   const box = { x: left - 4, y: top - 1, width: right - left + 8, height: bottom - top + 2 };
-  const paths = series.map((s) =>
+  const paths = series.map((s) => within(s, spec.span)).map((s) =>
     svg("path", {
       d: pathOf(s, px, py),
       class: `${s.shape} ${s.faint ? "faint" : ""} ${s.y.length > width / 2 ? "dense" : ""}`,
@@ -157,6 +167,11 @@ function drawChart(host) {
   );
   host.replaceChildren(picture, ...(spec.legend === false ? [] : [legend(series)]));
 
+  host.style.cursor = spec.onPick ? "zoom-in" : "";
+  host.onclick = ({ clientX }) => {
+    const across = (clientX - host.getBoundingClientRect().left - left) / (right - left);
+    if (across >= 0 && across <= 1) spec.onPick?.(first + across * (last - first));
+  };
   host.point = () => {
     const inside = host.pointerX >= left && host.pointerX <= right;
     const value = first + ((host.pointerX - left) / (right - left)) * (last - first);

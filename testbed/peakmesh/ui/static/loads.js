@@ -70,7 +70,7 @@ class LoadBrowser {
   }
 
   /** `detail` is { power_kw, uncontrolled_kw, states }, on the slots whose edges are `x`. */
-  plot({ name, kind }, detail, x, axis, marks = []) {
+  plot({ name, kind }, detail, x, axis, marks = [], span = undefined) {
     const [card, slots, { color }] = [this.cards.get(name), x.length - 1, kindOf(kind)];
     const [y, before] = [unpack(detail.power_kw, slots), unpack(detail.uncontrolled_kw, slots)];
     const power = [{ label: "Power", color, x, y, shape: "area" }];
@@ -91,7 +91,7 @@ class LoadBrowser {
     charts.forEach((spec, i) => {
       const host = card.children[i + 1] ?? card.appendChild(el("div"));
       const height = charts.length > 1 ? 116 : 232;
-      chart(host, { ...spec, title: `${name}: ${spec.caption}`, axis, marks, height, legend: false });
+      chart(host, { ...spec, title: `${name}: ${spec.caption}`, axis, marks, span, height, legend: false });
     });
   }
 }

@@ -36,6 +36,15 @@ def packed(values: ArrayLike) -> Json | float | None:
     return {"first": first, "step": step, "codes": b64encode(codes.tobytes()).decode()}
 
 
+def packed_run(values: Vector) -> Json | float | None:
+    """Without the zeros at either end, which are nearly all of a car's month."""
+    drawing = np.flatnonzero(values)
+    if not drawing.size or drawing[-1] - drawing[0] + 1 == len(values):
+        return packed(values)
+    run = values[drawing[0] : drawing[-1] + 1]
+    return {"from": int(drawing[0]), "count": len(run), "run": packed(run)}
+
+
 def stacked(loads: Iterable[tuple[str, Vector]]) -> list[Json]:
     """A layer for each kind and direction, so that generation does not hide consumption."""
     sums: dict[tuple[str, bool], Any] = defaultdict(float)
