@@ -157,7 +157,7 @@ def _charger(fleet: Fleet, bay: _Bay, bays: list[_Bay], told: Told) -> Member:
         until_s = max(horizon.start_utc.timestamp(), first.arrival_s)
         history = PastCharging(from_s=from_s, until_s=until_s, stays=bay.past)
     car = fleet.members[first.name].load if first.file is None else None
-    switching = {key: value for key, value in car or () if key in Switchable.model_fields}
-    keys = {"name": bay.name, "kind": "charger", "power_max_kw": first.power_max_kw}
-    charger = Charger.model_construct(**switching | keys, history=history)
+    keys = {key: value for key, value in car or () if key in Switchable.model_fields}
+    keys.update(name=bay.name, kind="charger", power_max_kw=first.power_max_kw)
+    charger = Charger.model_construct(**keys, history=history)
     return Member(charger, charger.model(horizon), first.placement)
