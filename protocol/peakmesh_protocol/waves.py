@@ -129,10 +129,12 @@ class Waves:
         self._send(self.neighbours, self._wave, poll)
 
     def _note_answer(self, wave: _Wave, sender: str, body: Poll | Bid) -> None:
+        if isinstance(body, Poll) and body.root != wave.poll.root:
+            return  # Another leader's wave has the same number.
         wave.unanswered.discard(sender)
         if isinstance(body, Bid):
             wave.bids[sender] = body
-        elif body.parent == self._name and body.root == wave.poll.root:
+        elif body.parent == self._name:
             wave.children.add(sender)
 
     def _pass_down(self, wave: _Wave, grant: Grant, now_s: float) -> None:

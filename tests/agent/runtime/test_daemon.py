@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -40,6 +41,21 @@ def test_agents_whose_clocks_differ_plan_the_same_slots_together(tmp_path):
     first, second = asyncio.run(plan_together())
     assert first.total_kw == second.total_kw and not first.missing
     assert first.slot_starts[0].endswith(":00:00+00:00")
+
+
+def test_a_planner_that_a_slow_round_may_still_be_changing_is_not_committed(tmp_path, monkeypatch):
+    async def replan_too_slowly():
+        runtimes, (agent, _) = await linked_pair(tmp_path, window_slots=3, lead_s=0.5)
+        release, committed = threading.Event(), []
+        monkeypatch.setattr(runtimes[0], "_turn", lambda *_: release.wait(60))
+        commit = agent.controller.commit
+        agent.controller.commit = lambda *given: committed.append(given[0]) or commit(*given)
+        await agent.replan(int(time.time() // 3600) + 2)
+        release.set()
+        close(runtimes)
+        return committed, agent.controller.replanner.latest.setpoint.source
+
+    assert asyncio.run(replan_too_slowly()) == ([None], "local")
 
 
 def test_a_gateway_hosts_several_loads_and_stops_cleanly(tmp_path):

@@ -1,6 +1,7 @@
 import errno
 import logging
 import os
+import threading
 
 import pytest
 
@@ -89,3 +90,14 @@ def test_no_file_of_a_set_is_replaced_unless_all_can_be(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         write_together(dict.fromkeys(paths, "new"))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
+
+
+def test_a_slow_disk_holds_nobody_up_and_the_last_state_wins(state, monkeypatch):
+    disk_is_free, flush = threading.Event(), os.fsync
+    monkeypatch.setattr(os, "fsync", lambda file: disk_is_free.wait(60) and flush(file))
+    for count in range(5):
+        state.save_soon(Count(count=count))
+    assert state.load() is None
+    disk_is_free.set()
+    state.save(Count(count=5))
+    assert state.load().count == 5
