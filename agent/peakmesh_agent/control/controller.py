@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.config.tariff import Tariff
 from peakmesh_agent.control.billing import DemandMeter
+from peakmesh_agent.control.estimators.appliance import ApplianceEstimator
 from peakmesh_agent.control.estimators.base import Signal
 from peakmesh_agent.control.estimators.kinds import estimator_for
 from peakmesh_agent.control.estimators.meter import MeterEstimator
@@ -14,13 +15,14 @@ from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder, Command
 from peakmesh_agent.control.regulation.bill_guard import BillGuard
 from peakmesh_agent.control.regulation.branches import Branch, Role
+from peakmesh_agent.control.regulation.cycle_bidder import CycleBidder
 from peakmesh_agent.control.regulation.fallback import fallback_request
 from peakmesh_agent.control.regulation.fast_loop import FastLoop
 from peakmesh_agent.control.regulation.load_bidder import LoadBidder
 from peakmesh_agent.control.regulation.meter_reporter import MeterReporter
 from peakmesh_agent.control.regulation.regulator import Regulator
 from peakmesh_agent.control.regulation.solar_bidder import SolarBidder
-from peakmesh_agent.control.regulation.switching import cycler_for, phase_of
+from peakmesh_agent.control.regulation.switching import cycler_for, phase_of, with_minimums_of
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.replanning import RecedingHorizonController
 from peakmesh_agent.control.slot_plan import SlotPlan
@@ -229,8 +231,12 @@ class LoadController:
     def _bidder_for(self, own: LiveLoad, now_s: float) -> Bidder | None:
         if self.estimator.generates:
             return SolarBidder(self.state, self.timing, self.rated_kw, own.supply.fallback_kw)
+        if isinstance(self.estimator, ApplianceEstimator):
+            return CycleBidder(self.estimator, self.state, self.timing, own.supply.fallback_kw)
         place = f"{own.place}: device"
-        cycler = cycler_for(own.device, own.model, self.rated_kw, self.kw_per_amp, place)
+        device = with_minimums_of(own.load, own.device)
+        stored = self.state.belief if own.load.runs_in_blocks else None
+        cycler = cycler_for(device, own.model, self.rated_kw, self.kw_per_amp, place, stored)
         request = fallback_request(own, self.rated_kw, cycler)
         if not self.estimator.controllable:
             return None

@@ -13,6 +13,7 @@ from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.slot_plan import Setpoint, SlotPlan, Source
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import LiveState, PowerSchedule
+from peakmesh_agent.control.stretches import carried_over
 from peakmesh_agent.loads.base import Model, Schedule
 from peakmesh_agent.loads.fixed import Profile
 from peakmesh_agent.loads.reserving import reserving
@@ -158,6 +159,7 @@ class RecedingHorizonController:
         horizon = self._slots.window(slot)
         self._estimator.outlook = self._outlook(self._slots.start_of(slot))
         model = self._estimator.model(horizon, now_s, power_kw)
+        model = carried_over(model, self._estimator.load, self._state.belief.stretch, horizon)
         uncontrolled_kw = model.uncontrolled_kw()
         if self._agreed_revision != self._estimator.revision:
             self._state.agreed = None

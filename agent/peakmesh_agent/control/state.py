@@ -46,6 +46,26 @@ class ChargerStay(_Finite):
     top_up_by_s: float = 0  # When energy beyond the first guess is due.
 
 
+class Cycle(_Finite):
+    """One load of an appliance. It is replaced and never changed, so that a change can be seen."""
+
+    model_config = ConfigDict(frozen=True)
+
+    ready_s: float
+    finish_by_s: float
+    started_s: float | None = None
+    cancelled: bool = False
+
+
+class Stretch(_Finite):
+    """A switched load's run or rest that is under way."""
+
+    model_config = ConfigDict(frozen=True)
+
+    running: bool
+    since_s: float
+
+
 class EstimatorState(_Finite):
     estimate: Estimate | None = None
     stay: Stay | None = None
@@ -53,6 +73,9 @@ class EstimatorState(_Finite):
     charger: ChargerStay | None = None
     drawn_kwh: float = Field(0, ge=0, le=1e9)  # By the car that is there.
     days: dict[date, list[PastStay]] = {}  # Those that a charger has watched, with their cars.
+    cycle: Cycle | None = None  # An appliance's latest.
+    stretch: Stretch | None = None  # Only of a load with `power_min_kw`.
+    levels: dict[str, float] = {}  # A custom load's, by name.
     usual_kw: dict[str, float] = {}  # A meter's, by kind of day and local time.
     limit_kw: float | None = None  # That a meter has been told at run time.
     errors_kw: list[float] = []  # Of its latest forecasts.

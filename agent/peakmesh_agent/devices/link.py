@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.appliance import ApplianceEstimator
 from peakmesh_agent.control.estimators.charger import ChargerEstimator
 from peakmesh_agent.control.regulation.bidder import Command
 from peakmesh_agent.devices.status import status_message
@@ -48,6 +49,7 @@ class DeviceLink:
         self.phases = controller.phases
         self.kw_per_amp = controller.kw_per_amp
         self.takes_requests = isinstance(controller.estimator, ChargerEstimator)
+        self.takes_cycles = isinstance(controller.estimator, ApplianceEstimator)
         self.zone = controller.slots.home.zone
         self.clock = clock
         self.log = log
@@ -122,6 +124,14 @@ class DeviceLink:
         estimator = self._controller.estimator
         assert isinstance(estimator, ChargerEstimator)
         taken = estimator.request(key, value, self.clock.now())
+        self._on_input()
+        return taken
+
+    def request_cycle(self, finish_by_s: float | None) -> bool:
+        """From an appliance's owner; None cancels. False, and nothing changes, if it cannot be."""
+        estimator = self._controller.estimator
+        assert isinstance(estimator, ApplianceEstimator)
+        taken = estimator.request(finish_by_s, self.clock.now())
         self._on_input()
         return taken
 

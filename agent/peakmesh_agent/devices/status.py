@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.appliance import ApplianceEstimator
 from peakmesh_agent.control.estimators.charger import ChargerEstimator
 
 # An agent's health is the first of these that applies.
@@ -49,6 +50,7 @@ def status_message(controller: LoadController, now_s: float, *, hearing: bool) -
         "opted_out": controller.state.opted_out,
         "plan": _plan(controller),
         **_car(controller),
+        **_cycle(controller, now_s),
     }
 
 
@@ -65,6 +67,26 @@ def _car(controller: LoadController) -> dict[str, Any]:
         "guessed": car.guessed,
     }
     return {"car": shown}
+
+
+def _cycle(controller: LoadController, now_s: float) -> dict[str, Any]:
+    estimator = controller.estimator
+    if not isinstance(estimator, ApplianceEstimator):
+        return {}
+    cycle = controller.state.belief.cycle
+    if cycle is None or not (estimator.waiting or estimator.is_running(now_s)):
+        return {"cycle": None}
+    plan = controller.replanner.latest
+    start_s = cycle.started_s
+    if start_s is None and plan:
+        start_s = estimator.planned_start_s(plan)
+    finish_by = datetime.fromtimestamp(cycle.finish_by_s, controller.slots.home.zone)
+    shown = {
+        "state": "waiting" if estimator.waiting else "running",
+        "finish_by": finish_by.isoformat(timespec="seconds"),
+        "start": None if start_s is None else iso_time(start_s),
+    }
+    return {"cycle": shown}
 
 
 def _plan(controller: LoadController) -> dict[str, Any] | None:

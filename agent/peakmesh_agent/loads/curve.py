@@ -13,6 +13,7 @@ from peakmesh_protocol.types import Strict, Vector
 
 Signed = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Point = Annotated[list[Signed], Field(min_length=2, max_length=2)]
+_HALVINGS = 40
 _NOISE = 1e-9  # Points, or slopes, that differ by less are the same.
 
 
@@ -25,6 +26,27 @@ class Pieces:
     width: Vector
     slope: Vector
     bend: Vector  # Adds bend · (x − least)², and only to a curve of one piece.
+
+    @property
+    def most(self) -> Vector:
+        most: Vector = self.least + self.width.sum(axis=0)
+        return most
+
+    @property
+    def rises(self) -> bool:
+        """Whether each power belongs to one decision."""
+        rising = (self.slope > 0) | ((self.slope == 0) & (self.bend > 0))
+        return bool((rising | (self.width == 0)).all())
+
+    def decision_for(self, power_kw: Vector) -> Vector:
+        """The inverse of `power_kw`, if that `rises`."""
+        low, high = self.least, self.most
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            too_low = self.power_kw(middle) < power_kw
+            low = np.where(too_low, middle, low)
+            high = np.where(too_low, high, middle)
+        return high
 
     def fill(self, decision: Vector) -> Vector:
         """How much of each piece a decision takes, the flattest first."""

@@ -17,6 +17,7 @@ from peakmesh_protocol.types import Vector
 
 MAX_TERMS = 100_000  # Slots × pieces × constraints.
 _TOLERANCE = 1e-6  # Of what a constraint's value moves by when one slot goes from min to max.
+_OPEN_LOOP_TOLERANCE = 1e-3  # Likewise, for a power that a device has drawn.
 _NOISE = 1e-9  # Of a variable's range. A smaller miss is a solver's rounding.
 _WIDENING = 1e-8  # Of that range, beyond a real miss: solvers call a set with no interior empty.
 _LATENESS_COST = 0.01  # Just enough for the default schedule to run as early as it can.
@@ -39,10 +40,13 @@ class Custom(Load):
         None, description="The decision with no plan; by default the least, as early as possible"
     )
 
-    def model(self, horizon: Horizon) -> Model:
+    def pieces(self, horizon: Horizon) -> Pieces:
         least, most = band(("min", "max"), self.min, self.max, horizon, first="upper")
         curve = self.power or Curve.model_construct(linear=Series.constant(1))
-        pieces = curve.pieces(least, most, horizon)
+        return curve.pieces(least, most, horizon)
+
+    def model(self, horizon: Horizon) -> Model:
+        pieces = self.pieces(horizon)
         terms = pieces.width.size * len(self.constraint)
         if terms > MAX_TERMS:
             raise ValueError(
@@ -64,7 +68,7 @@ class Custom(Load):
                     raise ValueError(f"constraint.{number}.name {name!r} is taken: choose another")
                 states[name] = limits[-1]
         baseline_decision = (
-            self.uncontrolled.on(horizon).clip(least, most) if self.uncontrolled else None
+            self.uncontrolled.on(horizon).clip(pieces.least, pieces.most) if self.uncontrolled else None
         )
         return Decisions(pieces, limits, units, states, baseline_decision)
 
@@ -85,6 +89,7 @@ class Decisions(Model):
     ) -> None:
         self._pieces = pieces
         self._states = states
+        self._units = units
         self._span = pieces.width.sum(axis=0)
         count, slots = pieces.width.shape
         steepest = float((np.abs(pieces.slope) + pieces.bend * self._span).max())
@@ -125,6 +130,17 @@ class Decisions(Model):
         states = {name: limit.values(decision) for name, limit in self._states.items()}
         power_kw = self._pieces.power_kw(decision)
         return Schedule(power_kw, {"decision": decision, **states}, self._shortfall)
+
+    def run_open_loop(self, power_kw: Vector) -> Schedule:
+        """What this power does to the named levels, whether or not it keeps their limits."""
+        decision = self._pieces.decision_for(power_kw)
+        states = {name: limit.values(decision) for name, limit in self._states.items()}
+        shortfall = None
+        for (limit, _), unit in zip(self._allowed, self._units, strict=True):
+            miss = limit.miss(decision)
+            if miss > _OPEN_LOOP_TOLERANCE * _gain(limit) * self._widest and not shortfall:
+                shortfall = Shortfall(float(f"{miss:.6g}"), unit)
+        return Schedule(power_kw, {"decision": decision, **states}, shortfall)
 
     def uncontrolled_kw(self) -> Vector:
         return self._pieces.power_kw(self._baseline_decision)

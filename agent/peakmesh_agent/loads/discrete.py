@@ -33,6 +33,10 @@ class Discrete(Model):
     def relaxed_kw(self, x: Vector) -> Vector:
         """The power of x as it is, which the device may be unable to follow."""
 
+    def owing(self, run_slots: int | None, rest_slots: int) -> "Discrete":
+        """Live: the same load, in the middle of a run or, if `run_slots` is None, of a rest."""
+        return self
+
     @abstractmethod
     def commit(self, cost: SlotCost) -> Commitment:
         """Makes the discrete choices of the whole schedule that costs about the least."""

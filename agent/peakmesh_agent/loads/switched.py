@@ -58,7 +58,6 @@ class Switched(Storage, Discrete):
         self.program = self._relaxation.program
 
     def owing(self, run_slots: int | None, rest_slots: int) -> "Switched":
-        """Live: the same load, in the middle of a run or, if `run_slots` is None, of a rest."""
         level = self._level
         if run_slots is not None:  # A car that leaves ends its run.
             run_slots = min(run_slots, int(np.append(level.max_kw, 0).argmin()))

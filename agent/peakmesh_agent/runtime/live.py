@@ -37,7 +37,7 @@ class LiveAgent:
 
     def __init__(self, runtime: AgentRuntime, settings: Live) -> None:
         config = runtime.config
-        check_can_run_live(config.load, f"{config.path}: [load]")
+        check_can_run_live(config.load, config.shared.horizon, f"{config.path}: [load]")
         self._runtime = runtime
         self._loop = asyncio.get_running_loop()
         self._lead_s = settings.lead(config.shared.horizon, f"{config.path}: [live]")
@@ -189,7 +189,7 @@ class LiveAgent:
         state = self.controller.state
         belief, regulation = state.belief, state.regulation
         told = state.opted_out, belief.limit_kw, belief.charger and belief.charger.requests
-        return told, regulation.fallback_kw, regulation.agreement
+        return told, belief.cycle, belief.stretch, regulation.fallback_kw, regulation.agreement
 
     def _save(self) -> None:
         self._saved = self._promises()

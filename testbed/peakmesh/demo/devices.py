@@ -148,6 +148,9 @@ class Street:
             if self.on_step:
                 self.on_step(now_s, hours, sum(drawn_kw.values()))
             for name, gadget in self.gadgets.items():
+                finish_by_s = gadget.appliance.new_finish_by_s()
+                if finish_by_s:
+                    await client.publish(gadget.topics.finish_by, round(finish_by_s))
                 readings: dict[str, float]
                 if gadget.is_meter:
                     readings = {"power_kw": sum(drawn_kw[each] for each in self._behind[name])}

@@ -4,6 +4,7 @@ import math
 import random
 from datetime import UTC, datetime
 
+from peakmesh_agent.loads import appliance
 from peakmesh_agent.loads.base import Load
 from peakmesh_agent.loads.battery import Battery
 from peakmesh_agent.loads.ev import Ev
@@ -48,6 +49,10 @@ class Appliance:
 
     def readings(self) -> dict[str, float]:
         return {}
+
+    def new_finish_by_s(self) -> float | None:
+        """Once for each cycle that its owner loads."""
+        return None
 
     def _run(self, now_s: float, hours: float, order_kw: float | None) -> float:
         raise NotImplementedError
@@ -148,6 +153,42 @@ class Car(Appliance):
         return power_kw
 
 
+class Machine(Appliance):
+    """Its owner loads it daily at `earliest`. It waits for a start, and then ignores all orders."""
+
+    def __init__(self, load: appliance.Appliance, home: Horizon) -> None:
+        super().__init__(load.name, home)
+        self._load = load
+        self._ready_s = home.to_utc(load.earliest or home.start).timestamp()
+        self._usual_finish_s = home.to_utc(load.finish_by or home.end_utc).timestamp()
+        self._day: float | None = None
+        self._loaded = False
+        self._started_s = -math.inf
+        self._untold_s: float | None = None
+
+    def new_finish_by_s(self) -> float | None:
+        finish_by_s = self._untold_s
+        self._untold_s = None
+        return finish_by_s
+
+    def _run(self, now_s: float, hours: float, order_kw: float | None) -> float:
+        day = (now_s - self._ready_s) // _DAY_S
+        finish_by_s = self._usual_finish_s + day * _DAY_S
+        if day != self._day and now_s < finish_by_s:
+            self._day = day
+            self._loaded = True
+            self._untold_s = finish_by_s
+        if self._loaded and order_kw:
+            self._loaded = False
+            self._started_s = now_s
+        minutes = (now_s - self._started_s) / 60 / self._off_by(0.04, day)
+        for stage in self._load.cycle:
+            if minutes < stage.minutes:
+                return stage.kw
+            minutes -= stage.minutes
+        return 0
+
+
 class Cells(Appliance):
     def __init__(self, load: Battery, home: Horizon) -> None:
         super().__init__(load.name, home)
@@ -183,6 +224,8 @@ def appliance_for(load: Load, home: Horizon) -> Appliance:
             return Heated(load, home)
         case Ev():
             return Car(load, home)
+        case appliance.Appliance():
+            return Machine(load, home)
         case Battery():
             return Cells(load, home)
         case Solar():

@@ -35,7 +35,7 @@ def check_live(fleet: Fleet, live: Live, place: str) -> None:
     _check_devices_differ(fleet, place)
     for name, member in fleet.members.items():
         here = f"{place}: load {name!r}"
-        check_can_run_live(member.load, here)
+        check_can_run_live(member.load, fleet.shared.horizon, here)
         device = member.placement.device
         if not (device or member.placement.fallback_kw):
             continue

@@ -98,6 +98,7 @@ class CarEstimator(StateEstimator, ABC):
             return Profile(np.zeros(horizon.slots))
         car = self._car(max(arrival_s, due.from_s), departure_s)
         update = {"energy_kwh": due.energy_kwh, "power_max_kw": self._rate_kw}
+        update["power_min_kw"] = min(car.power_min_kw, self._rate_kw)
         return car.model_copy(update=update).model(horizon)
 
     def reserve_kw(self, draft: SlotPlan, now_s: float) -> Vector:

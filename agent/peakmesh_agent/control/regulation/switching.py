@@ -7,7 +7,9 @@ from zlib import crc32
 
 from peakmesh_agent.config.device import Device
 from peakmesh_agent.control.slot_plan import Setpoint
-from peakmesh_agent.loads.base import Model
+from peakmesh_agent.control.state import EstimatorState, Stretch
+from peakmesh_agent.loads.base import Load, Model
+from peakmesh_agent.loads.switchable import Switchable
 from peakmesh_protocol.errors import InputError
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -32,11 +34,18 @@ class Cycler:
     max_kw: float
     min_run_s: float
     min_rest_s: float
+    stored: EstimatorState | None = None  # Where plans and a restart find its run or rest.
     power_kw: float = field(default=0, init=False)
     _switched_s: float = field(default=-math.inf, init=False)
     _setpoint: Setpoint | None = field(default=None, init=False)
     _owed_s: float = field(default=0, init=False)  # On-time at min_kw, by the slot's end.
     _counted_s: float = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        stretch = self.stored.stretch if self.stored else None
+        if stretch:
+            self.power_kw = self.min_kw if stretch.running else 0
+            self._switched_s = stretch.since_s
 
     def wants_to_run(self, setpoint: Setpoint, now_s: float, phase: float) -> bool:
         """Whether its turn is now. Call it often: lateness is carried over too."""
@@ -55,7 +64,7 @@ class Cycler:
     def run_at(self, power_kw: float, now_s: float) -> None:
         self._count(now_s)
         if bool(power_kw) != bool(self.power_kw):
-            self._switched_s = now_s
+            self._switched(Stretch(running=bool(power_kw), since_s=now_s))
         self.power_kw = power_kw
 
     def held(self, now_s: float) -> bool:
@@ -65,13 +74,18 @@ class Cycler:
 
     def forget_rest(self) -> None:
         """Another car has come, which owes the last one nothing."""
-        self._switched_s = -math.inf
+        self._switched(None)
 
     def release(self) -> None:
         """The device runs itself from now on, so nothing is owed and its state is unknown."""
         self.power_kw = 0
         self._setpoint = None
-        self._switched_s = -math.inf
+        self._switched(None)
+
+    def _switched(self, stretch: Stretch | None) -> None:
+        self._switched_s = stretch.since_s if stretch else -math.inf
+        if self.stored:
+            self.stored.stretch = stretch
 
     def _enter(self, setpoint: Setpoint, now_s: float) -> None:
         if self._setpoint and abs(self._setpoint.end_s - setpoint.start_s) < 1e-3:
@@ -105,8 +119,21 @@ class Cycler:
         return due_s > 0 and due_s + max(spill_s, 0) > self.min_run_s / 2
 
 
+def with_minimums_of(load: Load, device: Device) -> Device:
+    """The load's minimum power, run and rest govern its device too. The greater of each holds."""
+    if not (isinstance(load, Switchable) and load.power_min_kw):
+        return device
+    update = {} if device.relay else {"min_power_kw": max(load.power_min_kw, device.min_power_kw)}
+    minutes = {"min_run_s": load.min_run_minutes, "min_rest_s": load.min_rest_minutes}
+    for key, least_minutes in minutes.items():
+        if least_minutes:
+            given_s = getattr(device, key) if key in device.model_fields_set else 0
+            update[key] = max(60 * least_minutes, given_s)
+    return device.model_copy(update=update)
+
+
 def cycler_for(
-    device: Device, model: Model, max_kw: float, kw_per_amp: float, place: str
+    device: Device, model: Model, max_kw: float, kw_per_amp: float, place: str, stored: EstimatorState | None = None
 ) -> Cycler | None:
     min_kw = device.least_kw(kw_per_amp)
     if not (device.relay or min_kw):
@@ -129,4 +156,5 @@ def cycler_for(
         max_kw=max_kw,
         min_run_s=device.min_run_s,
         min_rest_s=device.min_rest_s,
+        stored=stored,
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from peakmesh_agent.devices.mqtt.topics import Topics
 
-_TIME_OF_DAY = "([01]?[0-9]|2[0-3]):([0-5][0-9])"
+TIME_OF_DAY = "([01]?[0-9]|2[0-3]):([0-5][0-9])"
 HINTS = {
     "energy_kwh": "a number from 0 to 2000",
     "departure": "a time in the next 60 days, as 07:30, ISO 8601 or Unix seconds",
@@ -51,7 +51,7 @@ def request_entities(topics: Topics) -> dict[str, dict[str, Any]]:
             "platform": "text",
             "name": "Departure",
             "command_topic": topics.request("departure"),
-            "pattern": f"^({_TIME_OF_DAY})?$",
+            "pattern": f"^({TIME_OF_DAY})?$",
             "value_template": "{{ value_json.car.departure[11:16] if value_json.car else '' }}",
         },
         "charge_now": {
@@ -66,7 +66,7 @@ def request_entities(topics: Topics) -> dict[str, dict[str, Any]]:
 
 
 def _moment_s(text: str, now_s: float, zone: tzinfo) -> float | None:
-    clock = re.fullmatch(f"{_TIME_OF_DAY}(:00)?", text)
+    clock = re.fullmatch(f"{TIME_OF_DAY}(:00)?", text)
     if clock:  # The next time that the local clock shows this.
         day = datetime.fromtimestamp(now_s, zone).date()
         today = datetime.combine(day, time(int(clock[1]), int(clock[2])), zone)

@@ -3,8 +3,10 @@
 from typing import Any
 
 from peakmesh_agent.devices.mqtt.car_requests import request_entities
+from peakmesh_agent.devices.mqtt.cycle_requests import cycle_entities
 from peakmesh_agent.devices.mqtt.topics import Topics
 from peakmesh_agent.devices.status import HEALTH
+from peakmesh_agent.loads.appliance import Appliance
 from peakmesh_agent.loads.base import Load
 from peakmesh_agent.loads.charger import Charger
 
@@ -50,6 +52,8 @@ def discovery_message(load: Load, topics: Topics, *, controllable: bool) -> dict
         }
     if isinstance(load, Charger):
         components |= request_entities(topics)
+    if isinstance(load, Appliance):
+        components |= cycle_entities(topics)
     return {
         "device": {
             "identifiers": [topics.identifier],

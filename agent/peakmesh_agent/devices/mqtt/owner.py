@@ -15,6 +15,7 @@ from peakmesh_agent.devices.base import stop_if_cancelled
 from peakmesh_agent.devices.link import DeviceLink
 from peakmesh_agent.devices.mqtt.broker import Broker, Client, subscribe
 from peakmesh_agent.devices.mqtt.car_requests import HINTS, read_request
+from peakmesh_agent.devices.mqtt.cycle_requests import take_finish_by
 from peakmesh_agent.devices.mqtt.discovery import STATUS_REPEAT_S, discovery_message
 from peakmesh_agent.devices.mqtt.topics import Topics
 
@@ -55,6 +56,9 @@ class OwnerTopics:
             self._switch(message.payload, retained=message.retain)
         elif message.topic.value in self._topics.requests and self._link.takes_requests:
             self._request(message.topic.value, message.payload, retained=message.retain)
+        elif message.topic.value == self._topics.finish_by and self._link.takes_cycles:
+            topic = self._topics.finish_by
+            take_finish_by(self._link, topic, message.payload, retained=message.retain)
         elif message.topic.value == self._topics.limit and "limit_kw" in self._link.signals:
             self._lower_limit(message.payload)
 
@@ -85,6 +89,8 @@ class OwnerTopics:
             wanted.append(topics.opt_out)
         if link.takes_requests:
             wanted += topics.requests
+        if link.takes_cycles:
+            wanted.append(topics.finish_by)
         if "limit_kw" in link.signals:
             wanted.append(topics.limit)
         await subscribe(client, wanted, link.log)

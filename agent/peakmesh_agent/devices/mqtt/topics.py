@@ -19,6 +19,7 @@ class Topics:
         self.status = f"{base}/status"
         self.opt_out = f"{base}/opt_out/set"
         self.requests = {f"{base}/{key}/set": key for key in REQUESTS}  # Only of a `charger`.
+        self.finish_by = f"{base}/finish_by/set"  # Only of an `appliance`.
         self.limit = f"{base}/limit/set"
         self._state = device.state_topic or f"{base}/state"
         # Brokers need accept only 23 letters and digits, and Home Assistant takes no dots.
