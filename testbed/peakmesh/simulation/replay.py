@@ -8,19 +8,22 @@ from itertools import pairwise
 import numpy as np
 
 from peakmesh.fleet.car_park import Told, Visit, park
-from peakmesh.fleet.definition import Fleet
+from peakmesh.fleet.definition import Fleet, Member
 from peakmesh.results.record import with_loads
 from peakmesh.results.replay_record import Replay
 from peakmesh.simulation.live_simulator import LiveSimulator
 from peakmesh_agent.config.device import Device
 from peakmesh_agent.config.live import Live
 from peakmesh_agent.control.controller import LoadController
+from peakmesh_agent.control.estimators.appliance import ApplianceEstimator
 from peakmesh_agent.control.estimators.kinds import check_can_run_live
 from peakmesh_agent.control.live_load import LiveLoad
 from peakmesh_agent.control.regulation.bidder import Bidder
 from peakmesh_agent.control.regulation.curves import NOISE_KW
 from peakmesh_agent.loads.base import Model, Schedule
 from peakmesh_agent.loads.charger import Charger
+from peakmesh_agent.loads.custom import Decisions
+from peakmesh_agent.loads.fixed import Fixed
 from peakmesh_agent.loads.storage import Storage
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
@@ -49,7 +52,7 @@ class _Site:
         self.agents |= car_park.chargers
         self._definition = fleet
         self._live = fleet.live or Live()
-        self.drawn_kw = {name: each.model.program.base_kw.copy() for name, each in members.items()}
+        self.drawn_kw = {name: _fixed_kw(each) for name, each in members.items()}
         self._start_s = horizon.start_utc.timestamp()
         self._slot_s = 60 * horizon.slot_minutes
         self._lead_s = self._live.speed * self._live.lead(horizon, f"{fleet.title}: [live]")
@@ -58,7 +61,7 @@ class _Site:
         self._fixed_kw = np.sum(list(self.drawn_kw.values()), axis=0)
         self._import_kwh = 0.0
         self._serving = {name: name for name in self.agents if name in members}  # Each one's load.
-        self._room_kwh: dict[str, float] = {}  # In the cars whose agents do not know their need.
+        self._room_kwh: dict[str, float] = {}  # In the cars that may be offered more than that.
         first = [name for name in self.agents if name not in car_park.added_later]
         self._fleet = LiveSimulator(fleet.topology.connect(first), self._start_s)
         shared = replace(fleet.shared, roster=tuple(first))
@@ -96,6 +99,15 @@ class _Site:
                 rounds = self._fleet.replan(slot + 1, warm=warm)
             self._draw_and_fill(slot, to_s)
         return rounds
+
+    def as_drawn(self, name: str, model: Model) -> Schedule:
+        power_kw = self.drawn_kw[name]
+        if isinstance(model, Storage | Decisions):
+            return model.run_open_loop(power_kw)
+        controller = self._fleet.controllers.get(name)
+        if controller and isinstance(controller.estimator, ApplianceEstimator):
+            return Schedule(power_kw, shortfall=controller.estimator.lateness(self._fleet.now_s))
+        return Schedule(power_kw)
 
     def _start(self, name: str, shared: SharedSettings) -> LoadController:
         member = self.agents[name]
@@ -135,7 +147,9 @@ class _Site:
             fleet.observe(visit.charger, "plugged", 1)
             for key, value in visit.told.items():
                 fleet.observe(visit.charger, key, value)
-            if visit.told.get("energy_kwh") != visit.energy_kwh:
+            # A car that cannot go below a minimum is offered more than it needs at the end.
+            has_minimum = self.agents[visit.charger].load.runs_in_blocks
+            if has_minimum or visit.told.get("energy_kwh") != visit.energy_kwh:
                 self._room_kwh[visit.charger] = visit.energy_kwh
         return power_changes
 
@@ -197,7 +211,7 @@ def replay_fleet(
 ) -> Replay:
     shared, members = fleet.shared, fleet.members
     for name, member in members.items():
-        check_can_run_live(member.load, f"{fleet.title}: load {name!r}")
+        check_can_run_live(member.load, shared.horizon, f"{fleet.title}: load {name!r}")
     site = _Site(fleet, told)
     drawn_kw = site.drawn_kw
     rounds = [site.plan_first_slot(warm)]
@@ -218,7 +232,7 @@ def replay_fleet(
         total_kw=None,
         loads={},
     )
-    loads = {name: LoadPlan.of(_as_drawn(members[name].model, drawn_kw[name])) for name in members}
+    loads = {name: LoadPlan.of(site.as_drawn(name, members[name].model)) for name in members}
     if shared.objective.limited and any(load.shortfall for load in loads.values()):
         head = head.model_copy(update={"notes": [_LIMIT_WINS]})
     chargers = [each.load for each in site.agents.values() if isinstance(each.load, Charger)]
@@ -226,7 +240,7 @@ def replay_fleet(
     return Replay(with_loads(head, loads, fleet), rounds, told, len(site.agents), past_stays)
 
 
-def _as_drawn(model: Model, power_kw: Vector) -> Schedule:
-    if isinstance(model, Storage):
-        return model.run_open_loop(power_kw)
-    return Schedule(power_kw)
+def _fixed_kw(member: Member) -> Vector:
+    """What a load draws whatever it is told."""
+    base_kw = member.model.program.base_kw
+    return base_kw.copy() if isinstance(member.load, Fixed) else np.zeros(len(base_kw))

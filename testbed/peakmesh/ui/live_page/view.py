@@ -9,7 +9,7 @@ import numpy as np
 from peakmesh.ui.live_page.fleet_status import FleetStatus, ObservedAgent
 from peakmesh.ui.live_page.history import SlotAxis, past_slots
 from peakmesh.ui.live_page.window_bill import window_bill
-from peakmesh.ui.static.series import Json, billed_line, packed, stacked, state_chart
+from peakmesh.ui.static.series import Json, billed_line, block_row, packed, stacked, state_chart
 from peakmesh_agent.monitoring.status import Outlook, Status
 from peakmesh_protocol.types import Vector
 
@@ -46,6 +46,11 @@ def view(fleet: FleetStatus, now_s: float, detailed: Iterable[str] = ()) -> Json
         "plan": agreement and agreement.model_dump(exclude={"total_kw"}),
         "total": _total(fleet, axis, agent, now_s),
         "site": _site(fleet, now_s),
+        "blocks": [
+            block_row(name, "appliance", each.history.read("power_kw", axis))
+            for name, each in agents.items()
+            if each.status and each.status.kind == "appliance"
+        ],
         "details": {
             name: _detail(agents[name], axis)
             for name in list(detailed)[:MOST_DETAILED]

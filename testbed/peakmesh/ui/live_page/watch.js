@@ -76,6 +76,8 @@ function draw(state) {
       if (!Object.hasOwn(state.details, load.name)) continue;
       browser.plot(load, state.details[load.name], x, axis, now.map((time) => [time, ""]));
     }
+    $("cycles").hidden = !state.blocks.length;
+    blockChart($("blocks"), state.blocks, x, axis, now);
     drawGap(state);
   }
   const tile = ([label, value, note, tone]) =>
