@@ -68,7 +68,9 @@ class Custom(Load):
                     raise ValueError(f"constraint.{number}.name {name!r} is taken: choose another")
                 states[name] = limits[-1]
         baseline_decision = (
-            self.uncontrolled.on(horizon).clip(pieces.least, pieces.most) if self.uncontrolled else None
+            self.uncontrolled.on(horizon).clip(pieces.least, pieces.most)
+            if self.uncontrolled
+            else None
         )
         return Decisions(pieces, limits, units, states, baseline_decision)
 

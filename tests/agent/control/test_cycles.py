@@ -148,7 +148,14 @@ PUMP = {
     "max": 20,
     "power": {"linear": 0.15, "quadratic": 0.01},
     "constraint": [
-        {"kind": "running_total", "name": "water_m3", "initial": 20, "outflow": 8, "min": 5, "max": 40}
+        {
+            "kind": "running_total",
+            "name": "water_m3",
+            "initial": 20,
+            "outflow": 8,
+            "min": 5,
+            "max": 40,
+        }
     ],
 }
 

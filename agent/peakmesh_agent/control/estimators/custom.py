@@ -53,7 +53,7 @@ class _LevelInSlot:
 
 
 class CustomEstimator(StateEstimator):
-    """Takes each reading as it is, and carries it forward by the decision that the power implies."""
+    """Takes each reading as it is, and carries it forward by the power drawn."""
 
     controllable = True
 

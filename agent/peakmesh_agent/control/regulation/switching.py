@@ -133,7 +133,12 @@ def with_minimums_of(load: Load, device: Device) -> Device:
 
 
 def cycler_for(
-    device: Device, model: Model, max_kw: float, kw_per_amp: float, place: str, stored: EstimatorState | None = None
+    device: Device,
+    model: Model,
+    max_kw: float,
+    kw_per_amp: float,
+    place: str,
+    stored: EstimatorState | None = None,
 ) -> Cycler | None:
     min_kw = device.least_kw(kw_per_amp)
     if not (device.relay or min_kw):
