@@ -50,7 +50,9 @@ def test_an_agent_that_is_killed_in_mid_cycle_goes_on_with_that_cycle(bench, mos
     bench.until(lambda: ear.on("peakmesh/dishes/status"))
     machine = appliance("dishes", [(600, 1.9)], finish_h=24)
     table = fleet(machine, slot_minutes=30, live=bench.live, mqtt=mqtt)
-    bench.start(sys.executable, "-m", "peakmesh.live_demo.devices", write(table, bench.folder / "f"))
+    bench.start(
+        sys.executable, "-m", "peakmesh.live_demo.devices", write(table, bench.folder / "f")
+    )
     bench.until(lambda: ear.last_json("peakmesh/dishes/state").get("power_kw") == 1.9)
     stored = config.with_name("state") / "live.json"
     bench.until(lambda: json.loads(stored.read_text())["belief"]["cycle"]["started_s"])
