@@ -213,3 +213,10 @@ def test_a_replay_reports_a_late_cycle_and_a_custom_loads_levels():
     assert str(plan.loads["washer"].shortfall) == "30 min"
     assert np.min(plan.loads["pump"].states["water_m3"]) == pytest.approx(5, abs=0.05)
     assert plan.loads["pump"].shortfall is None
+
+
+def test_cars_with_a_minimum_get_just_their_energy_in_a_replay():
+    cars = car("early", 0, 3, energy_kwh=7, power_min_kw=4), car("late", 3, 8, power_min_kw=1.4)
+    plan = peakmesh.replay(fleet(*cars, house(), solver={"tolerance": 0.01}))
+    assert [sum(plan.loads[name].power_kw) for name in ("early", "late")] == pytest.approx([7, 12])
+    assert max(plan.loads["late"].power_kw) <= 7.4 and not plan.loads["late"].shortfall
