@@ -12,7 +12,7 @@ from peakmesh_agent.control.slot_plan import SlotPlan
 
 # A plan is kept for this share of its window at most: four hours of a day.
 LONGEST_KEPT = 1 / 6
-_PLANS_ERROR = 0.005  # A planned total this little over the billed peak is no rise.
+_PLANS_ERROR = 0.01  # The fast loop takes off this much that a kept plan is over the billed peak.
 # Cars that the plan has not met may go without as much energy as the billed peak gives in this
 # time. If the peak must rise for them, a stay of hours then makes it rise by about 1 % more.
 _UNPLANNED_H = 0.1

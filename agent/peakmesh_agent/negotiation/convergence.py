@@ -219,6 +219,7 @@ class ConvergenceMonitor:
                 tolerance=self._shared.solver.tolerance,
                 members=self._members,
                 breaking_ties=self._energy_weight == TIE_BREAK_WEIGHT,
+                live=self._shared.live,
             )
         objective = self._stages.proof.objective
         mean = check.weighted_multipliers / max(check.estimate_weight, RESOLUTION)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from peakmesh_agent.negotiation.bound_requests import BoundRequests
 from peakmesh_agent.negotiation.overload import Overload
 from peakmesh_agent.negotiation.proof import Candidate, Proof
-from peakmesh_agent.negotiation.stopping import Stop, should_stop
+from peakmesh_agent.negotiation.stopping import Stop, should_stop, should_stop_live
 from peakmesh_agent.negotiation.trials import TrialSearch
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.messages import Status
@@ -33,11 +33,13 @@ class Stages:
         tolerance: float,
         members: int,
         breaking_ties: bool,
+        live: bool = False,
     ) -> None:
         self.search = search
         self.overload: Overload | None = None
         self._objective = objective
         self._members = members
+        self._live = live
         self._round = first.round  # The latest that was checked.
         self._last_round = math.inf  # Of this stage.
         self.proof = Proof(self._stage_objective(), tolerance, first, breaking_ties=breaking_ties)
@@ -86,6 +88,8 @@ class Stages:
         if self.search and not proof.best.excess_kw and self._last_round == math.inf:
             self._last_round = self._round + 2 * _ROUNDS_PER_STAGE
         stop = should_stop(proof, stage_cutoff, sunk_cost)
+        if stop is None and self._live:
+            stop = should_stop_live(proof, self._round)
         if self.search:
             self.search.raise_bound(proof.lower["objective"])
         if stop is None:

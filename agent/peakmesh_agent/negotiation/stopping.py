@@ -2,8 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from peakmesh_agent.negotiation.proof import Candidate, Proof
+from peakmesh_agent.problem.coupling import HighestRow
 from peakmesh_protocol.messages import Status
+
+_PREFERENCE_TOLERANCE = 0.05  # Of the loads' private costs.
+_AT_THE_PEAK = 0.98
+_ROUNDS_FOR_A_RISE = 200
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,33 @@ def should_stop(proof: Proof, cutoff: Status | None, sunk_cost: float) -> Stop |
         if proof.gap(candidate) <= proof.allowed_gap(candidate):
             return Stop(candidate, "optimal")
     return Stop(best, cutoff or "round_limit", relaxed)
+
+
+def should_stop_live(proof: Proof, round_number: int) -> Stop | None:
+    """A live plan that costs nothing yet need only roughly meet the loads' private preferences.
+
+    That is so if the bill depends on the highest slot alone, and the first slot does not set a new
+    peak: before a later slot does, the fleet plans again.
+    """
+    best = proof.best
+    objective = proof.objective
+    if proof.gap(best) > _PREFERENCE_TOLERANCE * best.private_cost:
+        return None
+    peaks_of_slots = all(
+        isinstance(rows, HighestRow) and len(rows.slot) == len(rows.allowance)
+        for rows in objective.constraints
+    )
+    if np.ptp(objective.price) or not peaks_of_slots:
+        return None
+    first_slot_kw = np.zeros_like(best.total_kw)
+    first_slot_kw[0] = best.total_kw[0]
+    now, whole = (
+        objective.value(kw) - float(objective.price @ kw) for kw in (first_slot_kw, best.total_kw)
+    )
+    rises = now > objective.sunk_cost + proof.allowed_gap(best)
+    if rises and now >= _AT_THE_PEAK * whole and round_number < _ROUNDS_FOR_A_RISE:
+        return None
+    return Stop(best, "optimal")
 
 
 def _only_relaxation_is_left(proof: Proof, sunk_cost: float) -> bool:

@@ -105,6 +105,8 @@ class BillGuard:
             self._trusted = plan if plan.finished else None
         else:  # A plan that was cut short is no proof that the peak must rise.
             planned_kw = min(planned_kw, float(total_kw[ago]))
+        if plan.age:  # Only a new plan may raise the peak.
+            planned_kw = 0
         if self._draw.unplanned_kw:
             # Cars that the plan has not met need this much, however the next plan turns out.
             least_rest_kw = float(plan.wanted_kw.min()) if self._meter else 0
