@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from peakmesh_agent.negotiation.proof import Candidate
+from peakmesh_agent.negotiation.proof import LIMIT_SLACK_KW, Candidate
 from peakmesh_agent.negotiation.tuning import slot_prices
 from peakmesh_agent.negotiation.turn_prices import row_prices
 from peakmesh_agent.problem.objective import Objective
@@ -30,8 +30,8 @@ _RETRY_ROUNDS = 160  # each with this many more rounds.
 _SOFTNESS = 0.3  # This share of a typical load, added to a row, doubles a typical price.
 _LEAST_PRICE_SUM = 0.05
 _LIMIT_STIFFNESS = 4.0  # How much steeper a limit's prices are.
-_STIFFENING = 1.5  # For each turn that a limit stays exceeded,
-_MOST_STIFFNESS = 1000.0  # up to this.
+_PRESSURE_STEP = 0.05  # Of a typical load, for each turn that a row stays over its limit.
+_PRESSURE_KEPT = 0.9  # For each turn that it does not.
 _RELAXED_WEIGHT = 0.3  # Of the relaxation's multipliers, once all have committed.
 
 
@@ -72,7 +72,8 @@ class TurnSearch:
         self._batches = min(_BATCHES, loads)
         self._share = min(max(_MOVERS / loads, _LEAST_SHARE), _MOST_SHARE)
         self._slope = _slope(objective, multipliers, mean_kw)
-        self._stiffness = _LIMIT_STIFFNESS
+        self._pressure_step_kw = _PRESSURE_STEP * mean_kw
+        self._pressure_kw = np.zeros(len(multipliers))  # Counted as drawn, in each row of a limit.
         self._phase: Literal["commit", "improve", "polish"] = "commit"
         self._turns = 0  # In this phase.
         self._turns_without_gain = 0
@@ -143,11 +144,19 @@ class TurnSearch:
         draw, part = divmod(self._turns, parts)
         self._turns += 1
         self._turns_without_gain += 1
-        if best.excess_kw:
-            self._stiffness = min(self._stiffness * _STIFFENING, _MOST_STIFFNESS)
+        self._press(latest)
         base = latest if self._turns_without_gain % _STRAYING_TURNS else best
         lots = (part / parts, (part + 1) / parts)
         return self._turn(base, draw + 1, lots, round_now, 0 if self._rigid else _TURN_ROUNDS)
+
+    def _press(self, latest: Candidate) -> None:
+        """A slight excess is too cheap to move a whole run for, so it is made to look larger."""
+        for k, limit in self._objective.limits.items():
+            rows = self._objective.rows[k]
+            exceeded = limit.overrun_kw(latest.flows_kw[limit.flow]) > LIMIT_SLACK_KW
+            before_kw = self._pressure_kw[rows]
+            raised_kw = before_kw + self._pressure_step_kw
+            self._pressure_kw[rows] = np.where(exceeded, raised_kw, _PRESSURE_KEPT * before_kw)
 
     def _turn(
         self, base: Candidate, draw: int, lots: tuple[float, float], round_now: int, wait: int
@@ -157,7 +166,8 @@ class TurnSearch:
         # With nothing convex left, the multipliers gather on the one highest slot.
         weight = 0 if self._phase == "commit" else _RELAXED_WEIGHT
         multipliers = weight * self._relaxed_multipliers + (1 - weight) * self._multipliers
-        limit_slope = self._slope * self._stiffness
+        limit_slope = self._slope * _LIMIT_STIFFNESS
+        multipliers += limit_slope * self._pressure_kw
         prices = row_prices(self._objective, base.flows_kw, multipliers, self._slope, limit_slope)
         return Turn(
             base=base.round,

@@ -40,6 +40,7 @@ class _Car:
     power_max_kw: float
     placement: Placement
     file: SessionFile | None
+    switching: tuple[float, ...] = ()  # Its minimum power, run and rest, if it has them.
 
 
 @dataclass
@@ -52,6 +53,7 @@ class _Bay:
     def suits(self, car: _Car) -> bool:
         first = self.first
         alike = first.power_max_kw == car.power_max_kw and first.file is car.file
+        alike = alike and first.switching == car.switching
         wired = (first.placement.circuit, first.placement.phases)
         return alike and wired == (car.placement.circuit, car.placement.phases)
 
@@ -106,6 +108,7 @@ def _cars(fleet: Fleet) -> list[_Car]:
             member.load.power_max_kw,
             member.placement,
             files.get(name),
+            tuple(member.load.switching_keys().values()) if member.load.runs_in_blocks else (),
         )
         for name, member in fleet.members.items()
         if isinstance(member.load, Ev)

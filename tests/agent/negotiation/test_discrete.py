@@ -111,3 +111,9 @@ def test_a_fleet_with_no_such_load_sends_none_of_the_new_fields():
     frames = []
     Trial(fleet(car(), room(), battery()), tap=lambda *sent: frames.append(encode(sent[2])))
     assert frames and not any(b"discrete" in frame or b"\xa4turn" in frame for frame in frames)
+
+
+def test_a_cycle_moves_to_a_dear_slot_for_an_excess_of_a_few_watts():
+    tariff = {"price_per_kwh": [1, 1, 1, 1, 9, 9, 9, 9], "site_limit_kw": 4.995}
+    plan = audited(laundry(tariff=tariff))
+    assert not plan.exceeded and plan.peak_kw == pytest.approx(3)
