@@ -142,10 +142,16 @@ def _signals(fleet: Fleet, cars: list[_Car], told: Told) -> dict[str, dict[str, 
         for car in cars
         if told == "truth" or car.file is None
     }
+    arrivals_s = {car.name: car.arrival_s for car in cars}
+    end_s = fleet.shared.horizon.end_utc.timestamp()
     for file in fleet.session_files if told == "claimed" else []:
         for name, claim in file.claims(fleet.shared.horizon).items():
             said = {"energy_kwh": claim.energy_kwh, "departure": claim.departure_s}
             signals[name] = {key: value for key, value in said.items() if value is not None}
+            if claim.energy_kwh and claim.departure_s and claim.departure_s > end_s:
+                # It is cut at the horizon's end, as the true need is.
+                since_s = arrivals_s[name]
+                signals[name]["energy_kwh"] *= (end_s - since_s) / (claim.departure_s - since_s)
     return signals
 
 

@@ -56,6 +56,11 @@ def test_later_rows_change_nothing_that_was_drawn_earlier(tmp_path):
         assert busy.loads[name].power_kw[:10] == load.power_kw[:10]
 
 
+def test_the_horizons_end_does_not_hurry_cars_that_may_come(tmp_path):
+    stays = [(6, 14, 8), (12, 36, 48)]  # The second has 8 kWh in the horizon.
+    assert peakmesh.replay(car_park(tmp_path, stays[:1], stays)).peak_kw < 2.1
+
+
 def test_a_car_that_is_there_comes_before_those_that_may_come(tmp_path):
     crowd = [(7, 11, 25), (7.5, 11, 20), (8, 12, 25)]
     table = car_park(tmp_path, [(6, 12, 29)], crowd, tables={"tariff": {"site_limit_kw": 5}})

@@ -108,6 +108,19 @@ def test_a_replay_sets_three_cases_side_by_side(page, tmp_path):
         assert page.locator(f"{chart} path").first.get_attribute("d")
 
 
+def test_a_long_report_zooms_to_a_day(page, tmp_path):
+    base = house(power_kw=[1] * 60 + [9] + [1] * 35)
+    ready, plan = unplanned(fleet(base, car("car", 30, 40), slots=96))
+    show(page, render_report(ready, plan), tmp_path)
+    assert "Fri 16 Jan" in tip(page, '[data-name="car"] .chart', 0.5)  # Its stay fills its chart.
+    page.get_by_role("button", name="Day of the peak").click()
+    assert "Sat 17 Jan, 00:00" in tip(page, "#after", 0.08)
+    assert "Sat 17 Jan, 23:00" in tip(page, "#before", 0.98)
+    page.get_by_label("Day to show").select_option("All days")
+    page.locator("#after").click(position={"x": 40, "y": 60})
+    assert page.get_by_label("Day to show").input_value() == "Wed 14 Jan"
+
+
 def test_text_that_looks_like_markup_stays_text(page, tmp_path):
     ready, plan = unplanned(fleet(room()), notes=[MARKUP])
     member = ready.members["room"]

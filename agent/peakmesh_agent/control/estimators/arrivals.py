@@ -58,7 +58,6 @@ class ArrivalForecast:
         if not len(chance):
             return reserve_kw
         edges_s = window.edges_s()
-        departure_s = np.minimum(departure_s, self._slots.start_of(self._slots.count))
         hours = np.diff(edges_s.clip(arrival_s[:, None], departure_s[:, None])) / 3600
         hours[:, 0] = 0
         hours_after = (departure_s - edges_s[-1]).clip(0) / 3600

@@ -112,6 +112,10 @@ class ChargerEstimator(CarEstimator):
             return self._drawn_kwh
         return min(self._drawn_kwh, self._charger.energy_kwh)
 
+    def _leaves_s(self, departure_s: float) -> float:
+        """A replay's end does not bring a guessed departure forward."""
+        return super()._leaves_s(departure_s) if self._known.departure_told else departure_s
+
     def _stay(self, begun_by_s: float) -> Stay | None:
         stay, known = self._stored.stay, self._known
         if stay is None:
