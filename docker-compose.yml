@@ -34,6 +34,7 @@ services:
     - car-2-config:/fleet/car-2
     - car-3-config:/fleet/car-3
     - car-4-config:/fleet/car-4
+    - dishwasher-config:/fleet/dishwasher
     - battery-config:/fleet/battery
     - coordinator-config:/fleet/_coordinator
     - observer-config:/fleet/_observer
@@ -159,6 +160,19 @@ services:
     depends_on:
       broker: {condition: service_started}
       setup: {condition: service_completed_successfully}
+  dishwasher:
+    <<: *defaults
+    command: [peakmesh-agent, agent.toml]
+    healthcheck:
+      test: [CMD, bash, -c, 'exec 3<>/dev/tcp/127.0.0.1/9555; printf ''GET /health HTTP/1.0\r\nHost: localhost\r\n\r\n'' >&3; grep -q ''^HTTP/1.. 200'' <&3']
+      interval: 10s
+      timeout: 10s
+      start_period: 120s
+    networks: [fleet]
+    volumes: ['dishwasher-config:/peakmesh:ro', 'dishwasher-state:/peakmesh/state']
+    depends_on:
+      broker: {condition: service_started}
+      setup: {condition: service_completed_successfully}
   battery:
     <<: *defaults
     command: [peakmesh-agent, agent.toml]
@@ -235,6 +249,7 @@ volumes:
   car-2-state: {}
   car-3-state: {}
   car-4-state: {}
+  dishwasher-state: {}
   battery-state: {}
   meter-config: {}
   heat-pump-1-config: {}
@@ -245,6 +260,7 @@ volumes:
   car-2-config: {}
   car-3-config: {}
   car-4-config: {}
+  dishwasher-config: {}
   battery-config: {}
   coordinator-config: {}
   observer-config: {}
