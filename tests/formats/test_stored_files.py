@@ -109,6 +109,11 @@ def test_state_with_fallbacks_and_a_ledger_opens_whole(name):
     assert_kept(json.loads(text), json.loads(LiveState.model_validate_json(text).model_dump_json()))
 
 
+def test_a_chargers_history_opens_whole():
+    text = (HOLDING.with_name("learning") / "live-charger.json").read_text()
+    assert_kept(json.loads(text), json.loads(LiveState.model_validate_json(text).model_dump_json()))
+
+
 def test_every_message_of_a_wave_is_understood_whole():
     frames = [bytes.fromhex(line) for line in (HOLDING / "frames.txt").read_text().split()]
     messages = [decode(frame, WaveMessage, WAVE_VERSION) for frame in frames]
