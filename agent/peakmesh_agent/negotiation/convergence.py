@@ -219,7 +219,7 @@ class ConvergenceMonitor:
                 tolerance=self._shared.solver.tolerance,
                 members=self._members,
                 breaking_ties=self._energy_weight == TIE_BREAK_WEIGHT,
-                live=self._shared.live,
+                live_baseline_kw=totals.uncontrolled_kw if self._shared.live else None,
             )
         objective = self._stages.proof.objective
         mean = check.weighted_multipliers / max(check.estimate_weight, RESOLUTION)

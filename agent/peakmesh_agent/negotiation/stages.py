@@ -10,6 +10,7 @@ from peakmesh_agent.negotiation.stopping import Stop, should_stop, should_stop_l
 from peakmesh_agent.negotiation.trials import TrialSearch
 from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.messages import Status
+from peakmesh_protocol.types import Vector
 
 # After this many rounds with no plan within the limits, the fleet minimises the excess instead.
 _ROUNDS_TO_MEET_LIMIT = 200
@@ -33,13 +34,13 @@ class Stages:
         tolerance: float,
         members: int,
         breaking_ties: bool,
-        live: bool = False,
+        live_baseline_kw: Vector | None = None,  # A live fleet's uncontrolled total.
     ) -> None:
         self.search = search
         self.overload: Overload | None = None
         self._objective = objective
         self._members = members
-        self._live = live
+        self._live_baseline_kw = live_baseline_kw
         self._round = first.round  # The latest that was checked.
         self._last_round = math.inf  # Of this stage.
         self.proof = Proof(self._stage_objective(), tolerance, first, breaking_ties=breaking_ties)
@@ -88,8 +89,8 @@ class Stages:
         if self.search and not proof.best.excess_kw and self._last_round == math.inf:
             self._last_round = self._round + 2 * _ROUNDS_PER_STAGE
         stop = should_stop(proof, stage_cutoff, sunk_cost)
-        if stop is None and self._live:
-            stop = should_stop_live(proof, self._round)
+        if stop is None and self._live_baseline_kw is not None:
+            stop = should_stop_live(proof, self._round, self._live_baseline_kw)
         if self.search:
             self.search.raise_bound(proof.lower["objective"])
         if stop is None:

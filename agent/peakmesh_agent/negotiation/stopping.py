@@ -7,10 +7,11 @@ import numpy as np
 from peakmesh_agent.negotiation.proof import Candidate, Proof
 from peakmesh_agent.problem.coupling import HighestRow
 from peakmesh_protocol.messages import Status
+from peakmesh_protocol.types import Vector
 
-_PREFERENCE_TOLERANCE = 0.05  # Of the loads' private costs.
+_LIVE_TOLERANCE = 0.01  # Far less than the error of a day's forecast.
 _AT_THE_PEAK = 0.98
-_ROUNDS_FOR_A_RISE = 200
+_ROUNDS_FOR_A_RISE = 60  # By then the plan has mostly settled, and it is the bound that lags.
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,16 @@ def should_stop(proof: Proof, cutoff: Status | None, sunk_cost: float) -> Stop |
     return Stop(best, cutoff or "round_limit", relaxed)
 
 
-def should_stop_live(proof: Proof, round_number: int) -> Stop | None:
-    """A live plan that costs nothing yet need only roughly meet the loads' private preferences.
+def should_stop_live(proof: Proof, round_number: int, uncontrolled_kw: Vector) -> Stop | None:
+    """A live plan that costs nothing yet need only be proven roughly.
 
-    That is so if the bill depends on the highest slot alone, and the first slot does not set a new
-    peak: before a later slot does, the fleet plans again.
+    That is so if the bill depends on the highest slot alone, the plan adds no energy, and its first
+    slot sets no new peak: before a later slot does, the fleet plans again.
     """
     best = proof.best
     objective = proof.objective
-    if proof.gap(best) > _PREFERENCE_TOLERANCE * best.private_cost:
+    adds_energy = best.mean_kw > (1 + proof.tolerance) * uncontrolled_kw.mean()
+    if adds_energy or proof.gap(best) > _LIVE_TOLERANCE * best.value:
         return None
     peaks_of_slots = all(
         isinstance(rows, HighestRow) and len(rows.slot) == len(rows.allowance)
