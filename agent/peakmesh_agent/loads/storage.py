@@ -1,5 +1,6 @@
 """What rooms, tanks, cars and batteries have in common: a level that power moves."""
 
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -60,10 +61,12 @@ class Storage(Model):
         # The most that power can move the level by in a slot.
         self._rise = gain * power_max_kw
         self._fall = discharge_gain * discharge_max_kw
-        floor, ceiling = self._reachable(low, high)
+        # In other slots nothing can change or bound the level. A car in a long horizon has few.
+        self._active = np.isfinite(low) | np.isfinite(high) | (drift != 0) | (self._rise != 0)
+        self._active |= retention != 1 or self._fall != 0
+        self._reach = floor, ceiling = self._reachable(low, high)
         short = max(shortfall, float(np.maximum(low - ceiling, floor - high).max()))
         self._shortfall = Shortfall(round(short, 9), unit) if short > _PLANNED_SLACK else None
-        self._floor, self._ceiling = self._viable(floor, ceiling)
 
         charge = np.flatnonzero(power_max_kw > 0)
         discharge = np.arange(len(gain) if discharge_max_kw else 0)
@@ -98,8 +101,9 @@ class Storage(Model):
     def run_open_loop(self, power_kw: Vector) -> Schedule:
         """What this power does, whether or not it keeps the limits."""
         moves = np.where(power_kw > 0, self._gain, self._discharge_gain) * power_kw + self._drift
+        retention = self._retention
         levels = accumulate(
-            moves, lambda level, move: self._retention * level + move, initial=self._initial
+            moves.tolist(), lambda level, move: retention * level + move, initial=self._initial
         )
         path = np.array(list(levels)[1:])
         short = float(np.maximum(self._low - path, path - self._high).max())
@@ -135,7 +139,8 @@ class Storage(Model):
 
     def viable_range(self) -> tuple[Vector, Vector]:
         """The lowest and the highest level that a schedule can end each slot on."""
-        return np.array(self._floor), np.array(self._ceiling)
+        floor, ceiling = self._viable
+        return np.array(floor), np.array(ceiling)
 
     def _replay(self, moves: Vector) -> Schedule:
         """Bends the moves just enough to keep the limits, which removes a solver's noise."""
@@ -144,7 +149,7 @@ class Storage(Model):
         level = self._initial
         levels = []
         steps = (moves + self._drift).tolist()
-        for step, floor, ceiling in zip(steps, self._floor, self._ceiling, strict=True):
+        for step, floor, ceiling in zip(steps, *self._viable, strict=True):
             level = retention * level + step
             if level < floor:
                 level = floor
@@ -159,11 +164,11 @@ class Storage(Model):
             return np.zeros(len(self._gain))
         level = self._initial
         levels = []
-        for aim, drift, rise in np.c_[self._baseline_level, self._drift, self._rise].tolist():
+        for aim, drift, rise in self._of_active(self._baseline_level, self._drift, self._rise):
             idle = self._retention * level + drift
             level = min(max(aim, idle), idle + rise)
             levels.append(level)
-        return self._power_along(np.array(levels))
+        return self._power_along(self._in_every_slot(levels))
 
     def bands(self) -> dict[str, tuple[Vector, Vector]]:
         if not self._state:
@@ -180,21 +185,31 @@ class Storage(Model):
         power_kw: Vector = moves / np.where(moves > 0, self._gain, self._discharge_gain)
         return power_kw
 
+    def _of_active(self, *columns: Vector) -> list[list[float]]:
+        rows: list[list[float]] = np.array(columns).T[self._active].tolist()
+        return rows
+
+    def _in_every_slot(self, levels: list[float]) -> Vector:
+        """From the levels at the ends of the active slots."""
+        held: Vector = np.array([self._initial, *levels], dtype=float)[self._active.cumsum()]
+        return held
+
     def _reachable(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         """The levels that each slot can end on, having kept as near to the band as possible."""
         least = most = self._initial
-        reach = []
-        for drift, rise, lo, hi in np.c_[self._drift, self._rise, low, high].tolist():
+        floor, ceiling = [], []
+        for drift, rise, lo, hi in self._of_active(self._drift, self._rise, low, high):
             least = self._retention * least + drift - self._fall
             most = self._retention * most + drift + rise
             least, most = min(max(least, lo), most), max(min(most, hi), least)
-            reach.append((least, most))
-        floor, ceiling = np.array(reach).T
-        return floor, ceiling
+            floor.append(least)
+            ceiling.append(most)
+        return self._in_every_slot(floor), self._in_every_slot(ceiling)
 
-    def _viable(self, floor: Vector, ceiling: Vector) -> tuple[list[float], list[float]]:
+    @cached_property
+    def _viable(self) -> tuple[list[float], list[float]]:
         """Of those, the levels from which every later slot can still be met."""
-        least, most = floor.tolist(), ceiling.tolist()
+        least, most = (levels.tolist() for levels in self._reach)
         drift = self._drift.tolist()
         rise = self._rise.tolist()
         retention = self._retention
