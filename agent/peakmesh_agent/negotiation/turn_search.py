@@ -20,7 +20,8 @@ _MOVERS = 4  # About this many loads share a turn,
 _LEAST_SHARE = 0.1  # or this share of a large fleet,
 _MOST_SHARE = 0.5  # or this of a small one.
 _STRAYING_TURNS = 4  # After so many with no gain, the fleet goes back to its best plan.
-_PATIENCE_TURNS = 24
+_PATIENCE_TURNS = 24  # After so many with no gain, it gives up,
+_PATIENCE_PER_LOAD = 5  # or sooner if few loads have a choice.
 _LEAST_GAIN = 1e-4  # Of the value or the excess, to count as one.
 _POLISH_SHARE = 0.25  # Of the search's rounds.
 _FEWEST_POLISH_ROUNDS = 24
@@ -70,7 +71,9 @@ class TurnSearch:
         self._first_round = first_round
         self._last_round = last_round
         self._batches = min(_BATCHES, loads)
-        self._share = min(max(_MOVERS / loads, _LEAST_SHARE), _MOST_SHARE)
+        share = min(max(_MOVERS / loads, _LEAST_SHARE), _MOST_SHARE)
+        self._parts = min(round(1 / share), loads)
+        self._patience = min(_PATIENCE_TURNS, _PATIENCE_PER_LOAD * loads)
         self._slope = _slope(objective, multipliers, mean_kw)
         self._pressure_step_kw = _PRESSURE_STEP * mean_kw
         self._pressure_kw = np.zeros(len(multipliers))  # Counted as drawn, in each row of a limit.
@@ -120,7 +123,7 @@ class TurnSearch:
         polish = 0 if self._rigid else max(int(_POLISH_SHARE * spent), _FEWEST_POLISH_ROUNDS)
         two_turns = 4 * self._height + 2 * _TURN_ROUNDS
         out_of_rounds = round_now + two_turns + polish >= self._last_round
-        if out_of_rounds or self._turns_without_gain >= _PATIENCE_TURNS:
+        if out_of_rounds or self._turns_without_gain >= self._patience:
             self._phase = "polish"
             return self._turn(self.best, 0, (0, 0), round_now, polish)
         return self._improve(latest, self.best, round_now)
@@ -140,7 +143,7 @@ class TurnSearch:
 
     def _improve(self, latest: Candidate, best: Candidate, round_now: int) -> Turn:
         """Each draw of lots is gone through in equal parts, so every load has one turn in it."""
-        parts = round(1 / self._share)
+        parts = self._parts
         draw, part = divmod(self._turns, parts)
         self._turns += 1
         self._turns_without_gain += 1

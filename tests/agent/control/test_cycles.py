@@ -117,6 +117,17 @@ def test_a_cycle_survives_a_restart_of_its_agent_and_stays_fixed_in_later_plans(
     assert site["dishes"].command.power_kw is None
 
 
+def test_a_start_by_hand_is_noticed_and_not_repeated():
+    site = kitchen(price=[9, 9, 9, 1, 1, 1, 9, 9])
+    site.run(10)
+    load_it(site, 2100)
+    site.run(100)
+    site.devices["dishes"].started_s = site.agents.now_s
+    site.run(120)
+    assert site.status("dishes")["cycle"]["state"] == "running"
+    assert site["dishes"].command.power_kw == 3
+
+
 def test_with_a_silent_meter_it_does_not_start():
     site = kitchen()
     site.run(30)

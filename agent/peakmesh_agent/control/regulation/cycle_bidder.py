@@ -59,9 +59,11 @@ class CycleBidder(Bidder):
     def measure(self, power_kw: float, now_s: float) -> None:
         self._measured = now_s, power_kw
         working = power_kw > max(_BY_HAND_SHARE * self._estimator.peak_kw, NOTICEABLE_KW)
-        # A machine draws for a moment as its owner programs it, until our 0 has reached it.
-        held = self._estimator.waiting and not self._state.opted_out
-        if working and not (held or self._may_be_running(now_s)):
+        # A machine may draw as its owner programs it, until our 0 has reached it.
+        cycle = self._estimator.waiting
+        grace_s = _FRESH_RESPONSES * self._timing.response_s
+        just_loaded = cycle is not None and 0 <= now_s - cycle.ready_s < grace_s
+        if working and not (just_loaded or self._may_be_running(now_s)):
             self._estimator.start(now_s)
 
     def draw_kw(self, now_s: float) -> float:
