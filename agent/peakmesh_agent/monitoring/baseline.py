@@ -4,8 +4,11 @@ A replan starts from the controlled state, so its own uncontrolled power would f
 that we hold back would count at full power in every slot, though it would long have been full.
 """
 
+import math
+
 import numpy as np
 
+from peakmesh_agent.loads.appliance import Appliance
 from peakmesh_agent.loads.base import Load, Model
 from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
@@ -23,7 +26,13 @@ class Baseline:
     def advance(
         self, horizon: Horizon, model: Model, drawn_kw: float, arrival_s: float | None
     ) -> Vector:
-        """The uncontrolled power over this horizon. Call it once for each slot."""
+        """The uncontrolled power over this horizon. Call it once for each slot.
+
+        `arrival_s` is when the car came, or when the appliance was loaded.
+        """
+        if isinstance(self._load, Appliance) and arrival_s is not None:
+            start = (arrival_s - horizon.start_utc.timestamp()) / 60 / horizon.slot_minutes
+            return self._load.run_kw(horizon, math.ceil(start))
         if isinstance(self._load, Ev | Charger):
             if arrival_s != self._arrival_s:
                 self._ahead_kwh, self._arrival_s = 0, arrival_s

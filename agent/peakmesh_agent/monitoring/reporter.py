@@ -120,6 +120,9 @@ class Reporter:
         schedule = follow(power_kw)
         stay = live.controller.state.belief.stay
         arrival_s = stay.arrival_s if stay else None
+        cycle = live.controller.state.belief.cycle
+        if cycle and not cycle.cancelled:
+            arrival_s = cycle.ready_s
         before_kw = self._baseline.advance(shared.horizon, model, float(power_kw[0]), arrival_s)
         plan = self._runtime.plan
         current = plan if plan and plan.slot_starts == shared.slot_starts else None

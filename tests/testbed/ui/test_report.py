@@ -14,6 +14,7 @@ from peakmesh.ui.static.page import asset
 from peakmesh.ui.static.series import packed
 from peakmesh_agent.negotiation.convergence import Progress
 from peakmesh_agent.negotiation.plan import LoadPlan, Plan
+from support.discrete_fleets import appliance
 from support.fleets import battery, car, fleet, house, room
 
 MARKUP = "</script></title><img src=x onerror=alert(1)><!--"
@@ -65,6 +66,16 @@ def test_a_report_draws_the_plan_offline_at_any_width(page, tmp_path):
     assert page.asked == [path.as_uri()]
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_cycle_is_a_block_at_its_time(page, tmp_path):
+    table = fleet(appliance(), house(power_kw=[3, 3, 3, 1, 2, 3, 3, 3]))
+    _, path = report_of(table, tmp_path)
+    assert "No central optimum is sought" in text_of(path)
+    page.goto(path.as_uri())
+    block = page.locator("#blocks .track i")
+    assert block.get_attribute("title") == "washer: Wed 14 Jan, 21:00 to Wed 14 Jan, 23:00"
+    assert block.evaluate("node => [node.style.left, node.style.width]") == ["37.5%", "25%"]
 
 
 def test_money_saved_is_the_difference_of_the_bills(tmp_path):
