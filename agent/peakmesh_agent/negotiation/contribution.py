@@ -63,7 +63,7 @@ class Contribution:
             private_cost=float(self._live_inputs.price @ power_kw),
             relaxation_gap=max(relaxation_gap, 0),
             estimate_weight=method.estimate_weight,
-            flows_kw=np.outer(self._flow_weights, power_kw),
+            flows_kw=self._flow_weights[:, None] * power_kw,
             weighted_multipliers=method.estimate_weight * method.multiplier_estimate,
         )
 

@@ -10,6 +10,7 @@ from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.messages import MAX_NUMBER, Update, unpack
 
 _SLACK = 1e-6  # For rounding in a sum of multipliers.
+_TOP_BYTES_IN_RANGE = bytes(range(0x43))  # Of the numbers from 0 to 2⁴⁹.
 
 
 class UpdateCheck:
@@ -27,6 +28,8 @@ class UpdateCheck:
             assert isinstance(rows, HighestRow)
             constraints[charge.constraint] = replace(rows, price=charge.steepest_price)
         self._largest_sums = np.array([rows.largest_sum for rows in constraints]) + _SLACK
+        self._largest_sum = float(self._largest_sums[0])
+        self._ones = np.ones(len(objective.allowance))
 
     def __call__(self, update: Update) -> None:
         objective = self._objective
@@ -53,15 +56,12 @@ class UpdateCheck:
         if len(packed) != self._objective.allowance.nbytes:
             return False
         values = np.frombuffer(packed, "<f8")
-        # Every message passes here, and looking at the sign bits is five times faster than `min`.
-        # They are the top bit of every eighth byte, and a byte with that bit clear is ASCII.
-        no_sign_bit = packed[7::8].isascii()
-        if not (no_sign_bit or values.min() >= 0):
+        # Every message passes here, and looking at each number's top byte is five times faster
+        # than `min` and `max`. It holds the sign, and the exponent's leading bits.
+        plainly_in_range = not packed[7::8].translate(None, _TOP_BYTES_IN_RANGE)
+        if not (plainly_in_range or 0 <= values.min() <= values.max() <= MAX_NUMBER):
             return False
-        if self._adds_up_to_one:
-            return abs(sum(values.tolist()) - 1) <= _SLACK
-        if len(self._largest_sums) == 1:
-            return bool(sum(values.tolist()) <= self._largest_sums[0])
-        if not values.max() <= MAX_NUMBER:  # Or their sum might overflow.
-            return False
-        return bool((self._objective.sums(values) <= self._largest_sums).all())
+        if len(self._largest_sums) > 1:
+            return bool((self._objective.sums(values) <= self._largest_sums).all())
+        total = float(values.dot(self._ones))
+        return abs(total - 1) <= _SLACK if self._adds_up_to_one else total <= self._largest_sum

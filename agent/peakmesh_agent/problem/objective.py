@@ -183,6 +183,8 @@ class Objective:
 
     def project(self, point: Vector) -> Vector:
         """The multipliers that each constraint finds `nearest`."""
+        if self._only:
+            return self._only.nearest(point)
         nearest = np.maximum(point, 0.0)
         for k in self._in_doubt(nearest):
             nearest[self.rows[k]] = self.constraints[k].nearest(point[self.rows[k]])
@@ -191,6 +193,8 @@ class Objective:
     def trimmed(self, multipliers: Vector) -> Vector:
         """A solver's multipliers, less its rounding errors."""
         trimmed = np.abs(multipliers)
+        if self._only:
+            return self._only.trimmed(trimmed)
         for k in self._in_doubt(trimmed):
             trimmed[self.rows[k]] = self.constraints[k].trimmed(trimmed[self.rows[k]])
         return trimmed
@@ -240,6 +244,11 @@ class Objective:
         rows = self.constraints[charge.constraint]
         assert isinstance(rows, HighestRow)
         return rows
+
+    @cached_property
+    def _only(self) -> CouplingConstraint | None:
+        """Most fleets have one constraint, and every round is spared a loop."""
+        return self.constraints[0] if len(self.constraints) == 1 else None
 
     @cached_property
     def _safe_sums(self) -> Vector | None:

@@ -16,6 +16,7 @@ class DenseSolver:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self._own_size = problem.program.size
         own, lower, upper = problem.program.dense_rows()
         coupling = problem.coupling()
         matrix = np.vstack(
@@ -57,4 +58,4 @@ class DenseSolver:
             return None
         self._last = answer
         multipliers = info["lam"][-rhs_kw.size :] * (_PROXIMAL / penalty_sum)
-        return answer[: self._problem.program.size], multipliers
+        return answer[: self._own_size], multipliers
