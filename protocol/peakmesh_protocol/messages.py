@@ -4,12 +4,13 @@ A field's name is its key on the wire, so it cannot change. Where the rest of th
 word for it, a comment gives that word.
 """
 
-from collections.abc import Callable
-from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias, TypeVar
+import operator
+from functools import partial
+from typing import Annotated, Final, Literal, TypeAlias, TypeVar
 
 import msgpack
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError, model_serializer
+from pydantic import BaseModel, Field, ValidationError
 
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.types import MAX_LOADS, MAX_NAME, MAX_SLOTS, NAME_PATTERN, Strict, Vector
@@ -39,20 +40,8 @@ Settings = Annotated[dict[Text, Text], Field(max_length=32)]
 Status = Literal["optimal", "round_limit", "deadline", "limit_unreachable", "best_found"]
 SumKind = Literal["census", "check", "bound"]
 TOTALS: Final = "census"  # The first sum of an epoch: the members, and the fleet's totals.
-
-
-class Extensible(Strict):
-    """Released agents refuse a field that they do not know, so a later one is sent only if set."""
-
-    later_fields: ClassVar[tuple[str, ...]] = ()
-
-    @model_serializer(mode="wrap")
-    def _without_unset(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        fields = dump(self)
-        for key in self.later_fields:
-            if fields[key] is None:
-                del fields[key]
-        return fields
+# Released agents refuse a field that they do not know, so a later one is sent only if it is set.
+_ONLY_IF_SET = Field(exclude_if=partial(operator.is_, None))
 
 
 class Hello(Strict):
@@ -78,7 +67,7 @@ class Open(Strict):
         return 0
 
 
-class Part(Extensible):
+class Part(Strict):
     """A subtree's masked share of one fleet-wide sum."""
 
     kind: SumKind
@@ -86,9 +75,8 @@ class Part(Extensible):
     values: bytes
     members: Members = ()
     height: Annotated[int, Field(ge=0, le=MAX_LOADS)] = 0
-    discrete: LoadCount | None = None  # In the totals: how many loads' schedules are not convex.
-
-    later_fields = ("discrete",)
+    # In the totals: how many loads' schedules are not convex.
+    discrete: Annotated[LoadCount | None, _ONLY_IF_SET] = None
 
 
 class Turn(Strict):
@@ -103,7 +91,7 @@ class Turn(Strict):
     limit_slope: Penalty
 
 
-class Broadcast(Extensible):
+class Broadcast(Strict):
     """What the root has learnt from the sums, on its way down the tree."""
 
     judged: Count  # The latest round whose check the root has seen.
@@ -115,11 +103,9 @@ class Broadcast(Extensible):
     least_excess: bool
     billed_kw: Kilowatts = 0
     prices: Annotated[tuple[bytes, ...], Field(max_length=2)] = ()
-    measured: bytes | None = None
-    trial: bytes | None = None
-    turn: Turn | None = None
-
-    later_fields = ("measured", "trial", "turn")
+    measured: Annotated[bytes | None, _ONLY_IF_SET] = None
+    trial: Annotated[bytes | None, _ONLY_IF_SET] = None
+    turn: Annotated[Turn | None, _ONLY_IF_SET] = None
 
 
 class Update(Strict):
@@ -135,7 +121,7 @@ class Update(Strict):
     steer: Broadcast | None = None  # The broadcast, to children only.
 
 
-class Decision(Extensible):
+class Decision(Strict):
     """Which round's schedules everyone adopts, and what is known about them."""
 
     token: Token
@@ -152,11 +138,9 @@ class Decision(Extensible):
     billed_kw: Kilowatts = 0
     metered: bool = False
     curtail: bytes | None = None
-    circuits_kw: bytes | None = None
-    measured: bytes | None = None
-    discrete: LoadCount | None = None
-
-    later_fields = ("circuits_kw", "measured", "discrete")
+    circuits_kw: Annotated[bytes | None, _ONLY_IF_SET] = None
+    measured: Annotated[bytes | None, _ONLY_IF_SET] = None
+    discrete: Annotated[LoadCount | None, _ONLY_IF_SET] = None
 
 
 class Adopt(Strict):

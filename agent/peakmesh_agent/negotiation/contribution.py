@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from peakmesh_agent.loads.base import Model
 from peakmesh_agent.loads.discrete import Discrete
 from peakmesh_agent.methods.base import Method
