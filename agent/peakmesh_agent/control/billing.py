@@ -9,6 +9,7 @@ from peakmesh_agent.config.tariff import PLAIN_CHARGE, Tariff
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.slots import Slots
 from peakmesh_agent.control.state import LiveState
+from peakmesh_agent.problem.charges import KnownPeaks
 from peakmesh_agent.problem.peak_ledger import PeakLedger
 
 _DENSE_SAMPLES = 15  # In a slot. Fewer cannot stand for its mean.
@@ -99,6 +100,10 @@ class DemandMeter:
     def free_kw(self, time_s: float) -> float:
         """The power that adds nothing to any demand charge at this time."""
         return min((each.free_kw for each in self.ledger.allowances(time_s)), default=math.inf)
+
+    def known(self, start_s: float) -> dict[str, KnownPeaks]:
+        """For a plan that starts then, if the site goes on drawing what it does now."""
+        return self.ledger.known(start_s, self._held[1] if self._held else 0)
 
     def open_charges(self, now_s: float) -> list[OpenCharge]:
         slot = self._slots.at(now_s)
@@ -206,7 +211,8 @@ class DemandMeter:
             charge = earlier.get(allowance.name)
             if charge is None or charge.start_s != allowance.start_s:
                 charge = OpenCharge(start_s=allowance.start_s, end_s=allowance.end_s, free_kw=0)
-                if self._held is None:  # We have just started.
+                # After a start the ledger knows more, unless it has billed a plan in advance.
+                if self._held is None and self._recorded_s <= now_s:
                     charge.used_kw_s, charge.seen_s = allowance.used_kw_s, allowance.seen_s
             if slot != self._open_slot and charge.start_s < self._slots.start_of(slot):
                 charge.before_slot = charge.used_kw_s, charge.seen_s

@@ -97,7 +97,7 @@ class RecedingHorizonController:
             own_price(draft.shared.objective, self._slots, likes_to_be_early=early),
             self._demand.billed_kw(draft.start_s),
             self._is_meter,
-            self._demand.ledger.known(draft.start_s),
+            self._demand.known(draft.start_s),
             self._lowered_limit_kw(horizon),
         )
         shift = slot - self._warm_start_slot

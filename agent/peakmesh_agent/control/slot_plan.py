@@ -14,6 +14,7 @@ from peakmesh_protocol.types import Vector
 
 Source = Literal["fleet", "last_plan", "local", "opted_out"]
 _SAME_PRICE = 1e-9
+_NOTHING_BOUGHT_KW = 0.1
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,18 @@ class SlotPlan:
 
     @cached_property
     def cheaper(self) -> NDArray[np.bool_]:
-        """Which slots' energy costs less than this one's."""
+        """Which slots' energy costs less than this one's, or is a surplus that must be used."""
         cheaper: NDArray[np.bool_] = self.price < self.price[0] - _SAME_PRICE
+        tariff, horizon = self.shared.tariff, self.shared.horizon
+        if tariff is None or not (tariff.has_export_price or tariff.export_limit_kw):
+            return cheaper
+        # More power now may have to be bought, and where the site buys none it would be sold.
+        import_prices = tariff.import_prices(horizon)
+        cheaper = import_prices < import_prices[0] - _SAME_PRICE
+        sells_low = tariff.export_prices(horizon) < import_prices[0] - _SAME_PRICE
+        buys_none = True if self.total_kw is None else self.total_kw < _NOTHING_BOUGHT_KW
+        cheaper |= buys_none & (sells_low | (tariff.export_limit_kw is not None))
+        cheaper[0] = False
         return cheaper
 
     @cached_property

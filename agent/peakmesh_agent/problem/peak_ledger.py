@@ -101,9 +101,9 @@ class PeakLedger:
         found = (account.allowance(now_s) for account in self._accounts.values())
         return [allowance for allowance in found if allowance]
 
-    def known(self, start_s: float) -> dict[str, KnownPeaks]:
-        """For `lay_out`, on a horizon that begins at `start_s`."""
-        return {name: account.known(start_s) for name, account in self._accounts.items()}
+    def known(self, start_s: float, power_kw: float = 0) -> dict[str, KnownPeaks]:
+        """For `lay_out`, on a horizon from `start_s`. Until then the site draws `power_kw`."""
+        return {name: each.known(start_s, power_kw) for name, each in self._accounts.items()}
 
 
 @dataclass(frozen=True)
@@ -198,16 +198,18 @@ class _Account:
             seen_s=interval.seen_s if interval else 0,
         )
 
-    def known(self, start_s: float) -> KnownPeaks:
+    def known(self, start_s: float, power_kw: float = 0) -> KnownPeaks:
         piece = self._piece_at(start_s)
         period = self.period_at(piece.interval_start_s)
         days = dict(self._peaks.periods.get(period, {}))
         today_kw = days.pop(self._day_at(piece.interval_start_s), 0)
-        open_kw = 0.0
         interval = self._open_at(piece)
-        if interval and interval.seen_s:
-            # A plan is made before it starts. Until then, the interval goes on as it began.
-            open_kw = interval.demand_kw * (start_s - interval.start_s) / interval.seen_s
+        open_kw = interval.demand_kw if interval else 0.0
+        # A plan is made before it starts, and a counter may lag.
+        unrecorded_s = start_s - (interval.until_s if interval else piece.interval_start_s)
+        if unrecorded_s > _ROUNDING_S:
+            weight = weight_at(self._charge, self._calendar, self._horizon, start_s - 1)
+            open_kw += weight * power_kw * unrecorded_s / piece.interval_s
         return KnownPeaks(
             earlier_peaks_kw=(*days.values(), *self._stated_kw(period)),
             today_kw=today_kw,

@@ -133,7 +133,7 @@ def test_a_plan_is_told_the_days_the_open_interval_and_the_next_months_floor():
     def laid_out(at_s):
         start_s = site.start_s + at_s
         window = site.shared.horizon.moved(start_s, 96)
-        known = site.ledger.known(start_s)["a"]
+        known = site.ledger.known(start_s, 8)["a"]
         return lay_out(tariff.charges[0], tariff.calendar, window, live=True, known=known)
 
     layout = laid_out(DAY + 1.5 * HOUR)

@@ -56,3 +56,25 @@ def test_a_saving_that_comes_from_holding_loads_back_says_so(tmp_path):
 def test_a_battery_still_helps_when_fixed_load_alone_is_over_the_limit():
     table = fleet(battery(final_kwh=0), house(power_kw=8), slots=4, tariff={"site_limit_kw": 5})
     assert peakmesh.replay(table).peak_kw == pytest.approx(8 - 5 * 0.95 / 4, abs=0.02)
+
+
+SUN_KW = [0.5, 0.5, -4, -6, -6, -2, 2, 2]
+CASES = {
+    "a low export price": {"price_per_kwh": 0.3, "export_price_per_kwh": 0.05},
+    "a limit on export": {"price_per_kwh": 0.3, "export_limit_kw": 3},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_battery_keeps_its_room_for_the_surplus_that_is_to_come(case):
+    table = fleet(battery(initial_kwh=1), house(power_kw=SUN_KW), tariff=CASES[case])
+    replayed = peakmesh.replay(table)
+    assert replayed.cost == pytest.approx(peakmesh.simulate(table).cost, abs=0.02)
+    assert not replayed.exceeded
+
+
+def test_a_charge_on_quarters_is_kept_by_slots_of_five_minutes():
+    loads = house(power_kw=[9, 0, 0, 0, 0, 0]), car(leave_h=0.5, energy_kwh=0.75)
+    tariff = {"demand": [{"per_kw": 4, "minutes": 15}]}
+    plan = peakmesh.replay(fleet(*loads, slots=6, slot_minutes=5, tariff=tariff))
+    assert plan.cost == pytest.approx(12, abs=0.05)
