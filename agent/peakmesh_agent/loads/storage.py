@@ -102,10 +102,13 @@ class Storage(Model):
         """What this power does, whether or not it keeps the limits."""
         moves = np.where(power_kw > 0, self._gain, self._discharge_gain) * power_kw + self._drift
         retention = self._retention
+        moving = self._active | (moves != 0)
         levels = accumulate(
-            moves.tolist(), lambda level, move: retention * level + move, initial=self._initial
+            moves[moving].tolist(),
+            lambda level, move: retention * level + move,
+            initial=self._initial,
         )
-        path = np.array(list(levels)[1:])
+        path = np.array(list(levels), dtype=float)[moving.cumsum()]
         short = float(np.maximum(self._low - path, path - self._high).max())
         shortfall = Shortfall(round(short, 9), self._unit) if short > _OPEN_LOOP_SLACK else None
         return Schedule(power_kw, self._states_along(path), shortfall)

@@ -52,13 +52,14 @@ class _Site:
         self.agents |= car_park.chargers
         self._definition = fleet
         self._live = fleet.live or Live()
-        self.drawn_kw = {name: _fixed_kw(each) for name, each in members.items()}
+        self.all_drawn_kw = np.array([_fixed_kw(each) for each in members.values()])
+        self.drawn_kw = dict(zip(members, self.all_drawn_kw, strict=True))  # Views of its rows.
         self._start_s = horizon.start_utc.timestamp()
         self._slot_s = 60 * horizon.slot_minutes
         self._lead_s = self._live.speed * self._live.lead(horizon, f"{fleet.title}: [live]")
         self._bidders: dict[str, Bidder] = {}
         self._meters: list[str] = []
-        self._fixed_kw = np.sum(list(self.drawn_kw.values()), axis=0)
+        self._fixed_kw = self.all_drawn_kw.sum(axis=0)
         self._import_kwh = 0.0
         self._serving = {name: name for name in self.agents if name in members}  # Each one's load.
         self._room_kwh: dict[str, float] = {}  # In the cars that may be offered more than that.
@@ -213,14 +214,13 @@ def replay_fleet(
     for name, member in members.items():
         check_can_run_live(member.load, shared.horizon, f"{fleet.title}: load {name!r}")
     site = _Site(fleet, told)
-    drawn_kw = site.drawn_kw
     rounds = [site.plan_first_slot(warm)]
     peak_kw = -np.inf
     for slot in range(shared.horizon.slots):
         planned_in = site.run_slot(slot, warm, last=slot + 1 == shared.horizon.slots)
         if planned_in is not None:
             rounds.append(planned_in)
-        peak_kw = max(peak_kw, float(sum(power_kw[slot] for power_kw in drawn_kw.values())))
+        peak_kw = max(peak_kw, float(site.all_drawn_kw[:, slot].sum()))
         if on_slot:
             on_slot(slot + 1, peak_kw)
     head = Plan(
