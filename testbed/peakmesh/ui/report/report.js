@@ -113,6 +113,8 @@ function describe(load) {
   if (load.missing) badges.push(["bad", "left out"]);
   if (load.shortfall) badges.push(["warn", `${amount(load.shortfall.amount, load.shortfall.unit)} short`]);
   const facts = load.missing ? [] : [amount(load.energy_kwh, load.kind === "battery" ? "kWh net" : "kWh")];
+  const hours = load.detail && spanOf(load);
+  if (hours) facts.push(axis.describe(hours[0] + 3600).split(",")[0]);
   if (!load.missing && !load.detail) facts.push("in schedule.csv only, to keep this file small");
   return { ...load, badges, facts, trouble: badges.length > 0 };
 }
