@@ -124,16 +124,18 @@ def _connection(replay: Replay) -> _Markup:
         "and a peak is the mean of a slot."
     )
     return _section(
-        "How small a connection would do?", text, _table(words.trial_table(replay.trials))
+        "How small a connection would do?", text, _table(words.trial_table(replay.trials), "even")
     )
 
 
-def _table(cells: list[list[str]]) -> _Markup:
+def _table(cells: list[list[str]], css: str = "") -> _Markup:
+    """Its second column of figures stands out, unless `css` is "even"."""
     head, *rows = cells
     table = _tag(
         "table",
         _tag("tr", *(_tag("th", cell) for cell in head)),
         *(_tag("tr", _tag("th", row[0]), *map(_cell, row[1:])) for row in rows),
+        css=css,
     )
     return _tag("div", table, css="scroll")
 
