@@ -96,7 +96,7 @@ class SlotPlan:
         buys_none = True if self.total_kw is None else self.total_kw < _NOTHING_BOUGHT_KW
         cheaper |= buys_none & (sells_low | (tariff.export_limit_kw is not None))
         cheaper[0] = False
-        return cheaper
+        return np.asarray(cheaper, bool)
 
     @cached_property
     def later_at_no_better_price_kwh(self) -> float:
