@@ -6,7 +6,7 @@ import pytest
 
 from peakmesh.ui.live_page.fleet_status import LOST_S, FleetStatus
 from peakmesh.ui.live_page.view import view
-from peakmesh.ui.static.page import to_json
+from peakmesh.ui.static.page import asset, document, to_json
 from peakmesh_agent.monitoring.status import Agreement, Outlook, Status
 from peakmesh_protocol.errors import PeerError
 from peakmesh_protocol.messages import decode, encode, pack
@@ -49,6 +49,21 @@ def test_a_new_plan_replaces_the_future_and_keeps_the_past():
     fleet.receive("b", status(1, [0, 1, 2]), 1)
     assert total(fleet, 1) == [2, 5, 6, 7]
     assert total(fleet, 1, "uncontrolled_kw") == [2, 9, 1, 2]
+
+
+def test_the_page_draws_an_appliances_cycle_as_a_block(page):
+    fleet = FleetStatus(["dishes", "car"])
+    fleet.receive("dishes", status(0, [0, 2, 1, 0], kind="appliance"), 0)
+    fleet.receive("car", status(0, [1, 1, 1, 1]), 0)
+    fleet.update(0)
+    script = "\n".join(asset("live_page", name) for name in ("site.js", "watch.js"))
+    html = document("live", asset("live_page", "watch.html"), script, polls=True)
+    page.route("**/", lambda route: route.fulfill(body=html, content_type="text/html"))
+    page.route("**/state?*", lambda route: route.fulfill(body=to_json(view(fleet, 0))))
+    page.goto("http://127.0.0.1/")  # Both routes are answered above, so nothing is sent.
+    title = page.locator("#blocks .track i").get_attribute("title")
+    assert title == "dishes: Thu 1 Jan, 01:00 to Thu 1 Jan, 03:00"
+    assert page.locator("#cycles").is_visible()
 
 
 def test_a_silent_agent_is_lost_and_its_future_no_longer_counts_until_it_returns():
