@@ -116,7 +116,7 @@ class MeterWatch:
         if draw.committed_kw > self._commanded_kw + PROBE_KW / 2:
             self._commanded_s = self.read_s
         self._commanded_kw = draw.committed_kw
-        if draw.likely_kw <= draw.fallback_kw + PROBE_KW and not self.probing:
+        if draw.likely_kw <= draw.fallback_kw + _NOISE_KW and not self.probing:
             self._suspect_since_s = math.inf  # Within the fallbacks, nothing rests on the meter.
             return
         if self._flickers:
