@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from peakmesh.fleet.definition import Fleet
-from peakmesh.results.central import joint_problem
+from peakmesh.results.central import joint_problem, sparse_program
 from peakmesh_agent.loads.appliance import Starts
 from peakmesh_agent.loads.runs import RunRules
 from peakmesh_agent.loads.switchable import Switchable
@@ -70,7 +70,7 @@ def _model(fleet: Fleet) -> tuple[Any, float]:
             _make_integer(highs, first + np.flatnonzero(program.draw_kw == 0))
         elif isinstance(load, Switchable) and load.power_min_kw:
             _add_switching(highs, fleet, load, first)
-        first += program.lifted().size
+        first += sparse_program(program).size
     fixed = objective.price @ problem.program.base_kw + objective.sunk_cost
     return highs, float(fixed) * objective.cost_scale
 

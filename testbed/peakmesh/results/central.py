@@ -14,7 +14,7 @@ from peakmesh_protocol.types import Vector
 _LIMIT_SLACK = 1e-5  # Of the peak.
 
 
-def _sparse(program: Program) -> Program:
+def sparse_program(program: Program) -> Program:
     """With its levels as rows. A car needs one, where lifting would add one for every slot."""
     if not program.has_one_bound:
         return program.lifted()
@@ -26,7 +26,7 @@ def joint_problem(fleet: Fleet, names: Iterable[str]) -> tuple[Problem, Vector]:
     formulation = fleet.shared.formulation
     constraints = fleet.shared.objective.constraints
     members = [fleet.members[name] for name in names]
-    parts = [_sparse(member.model.program) for member in members]
+    parts = [sparse_program(member.model.program) for member in members]
     firsts = np.cumsum([0, *(part.size for part in parts)])
     placed = list(zip(parts, firsts, strict=False))
     coned = [(part.cones, first) for part, first in placed if part.cones]
