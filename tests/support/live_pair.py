@@ -43,6 +43,8 @@ async def soak(folder):
     for slot in range(first, first + 1000):
         await asyncio.gather(*(agent.replan(slot) for agent in agents))
         if slot - first in (199, 999):
+            for agent in agents:  # A write that is still under way has a file open.
+                agent.state_file.save(agent.controller.state)
             gc.collect()
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             stored = [path.stat().st_size for path in folder.glob("*/state/*")]
