@@ -59,10 +59,13 @@ class _Result:
 
     def __str__(self) -> str:
         highs = self.highs
+        distance = f"{self.above(highs.bound):+.2%} on its bound, as it found no plan"
+        if math.isfinite(highs.best):
+            distance = f"{self.above(highs.best):+.2%}"
         return (
             f"{self.value:8.2f} {self.plan.status:<10} in {self.plan.rounds:4} rounds "
             f"({self.relaxed_rounds:4} relaxed), {self.cpu_s:3.0f} s; HiGHS {highs.best:8.2f}, "
-            f"bound {highs.bound:8.2f}, {highs.cpu_s:3.0f} s; {self.above(highs.best):+.2%}"
+            f"bound {highs.bound:8.2f}, {highs.cpu_s:3.0f} s; {distance}"
         )
 
 
