@@ -73,6 +73,20 @@ class DriverContext:
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         return context
 
+    def load_certificate(
+        self, tls: ssl.SSLContext, certificate_file: str, key_file: str | None
+    ) -> None:
+        """The one that we show to the other end. Raises InputError."""
+        certificate = self.file("certificate_file", certificate_file)
+        key = self.file("key_file", key_file) if key_file else None
+        try:
+            tls.load_cert_chain(certificate, key, password="")  # Never prompt.
+        except ssl.SSLError:
+            raise InputError(
+                f"{self.place}: certificate_file {certificate} cannot be used: give a certificate "
+                "in PEM form, and its own unencrypted key there or in key_file"
+            ) from None
+
 
 @dataclass(kw_only=True)
 class Probe:

@@ -161,20 +161,12 @@ class Broker:
         return username, password
 
     def _tls(self) -> ssl.SSLContext | None:
-        settings, file = self._settings, self._context.file
+        settings = self._settings
         if not settings.tls:
             return None
         context = self._context.tls(settings.ca_file)
         if settings.certificate_file:
-            certificate = file("certificate_file", settings.certificate_file)
-            secret = file("key_file", settings.key_file) if settings.key_file else None
-            try:
-                context.load_cert_chain(certificate, secret, password="")  # Never prompt.
-            except ssl.SSLError:
-                raise InputError(
-                    f"{self._place}: certificate_file {certificate} cannot be used: give a "
-                    "certificate in PEM form, and its own unencrypted key there or in key_file"
-                ) from None
+            self._context.load_certificate(context, settings.certificate_file, settings.key_file)
         return context
 
 

@@ -130,18 +130,10 @@ async def joined(
 def tls_context(settings: OcppDevice, context: DriverContext) -> ssl.SSLContext | None:
     if not settings.certificate_file:
         return None
-    certificate = context.file("certificate_file", settings.certificate_file)
-    key = context.file("key_file", settings.key_file) if settings.key_file else None
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     # The last two are off by default in Python, and some chargers have no others.
     tls.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20:AES128-GCM-SHA256:AES256-GCM-SHA384")
-    try:
-        tls.load_cert_chain(certificate, key, password="")  # Never prompt.
-    except ssl.SSLError:
-        raise InputError(
-            f"{context.place}: certificate_file {certificate} cannot be used: give a certificate "
-            "in PEM form, and its own unencrypted key there or in key_file"
-        ) from None
+    context.load_certificate(tls, settings.certificate_file, settings.key_file)
     return tls
 
 
