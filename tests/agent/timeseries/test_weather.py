@@ -103,6 +103,14 @@ def test_pvgis_real_years_are_in_utc_and_are_moved_only_on_request(values, refus
     assert values(content, start="2026-07-04T12:00", year=2019, **ROME) == [4.10, 4.11]
 
 
+@pytest.mark.parametrize("under_times", ["", "UTC", "Units"])
+def test_pvgis_is_recognised_with_an_added_row_of_units(values, under_times):
+    body = hours("2019-07-04", 24, "%Y%m%d:%H%M").replace("\n", ",3\n")
+    content = f"{PVGIS_TITLE}time,T2m,P\n{under_times},°C,kW\n{body}"
+    assert values(content, start="2019-07-04T12:00", **ROME) == [4.10, 4.11]
+    assert values(content, start="2019-07-04T12:00") == [3, 3]
+
+
 def test_nsrdb_takes_the_zone_of_its_rows(values):
     title = "Source,Latitude,Time Zone,Local Time Zone\nNSRDB,36.1,0,-5\n"
     body = hours("2020-07-04", 24, "%Y,%m,%d,%H,%M")

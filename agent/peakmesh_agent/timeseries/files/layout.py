@@ -136,7 +136,8 @@ def _take_header(above: list[Row], dates: DateColumn) -> list[str]:
     if not above or not dates.is_heading(above[-1]) or len(above[-1].cells) < len(last.cells):
         return last.cells
     under_dates = vocabulary.plain(last.cell(dates.position))
-    if any(map(is_unit, last.cells)) and re.search(r"^$|^[(\[-]|yy|hh|^utc$", under_dates):
+    fits_units_row = re.search(r"^$|^[(\[-]|yy|hh|^utc$|^units?$", under_dates)
+    if fits_units_row and any(map(is_unit, last.cells)):
         pairs = zip_longest(above.pop().cells, last.cells, fillvalue="")
         return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
     is_totals = not dates.is_heading(last) and not _names_a_time(last, dates)

@@ -9,8 +9,9 @@ from peakmesh_agent.timeseries.files.formats.title_zone import title_fields
 from peakmesh_agent.timeseries.files.local_time import fixed_zone
 from peakmesh_agent.timeseries.files.numerals import parse_number
 from peakmesh_agent.timeseries.files.spec import FileSeries, Quantity
-from peakmesh_agent.timeseries.files.table import Table, as_tuple
-from peakmesh_agent.timeseries.files.units import UNITS
+from peakmesh_agent.timeseries.files.table import Column, Table, as_tuple
+from peakmesh_agent.timeseries.files.units import UNITS, unit_in
+from peakmesh_agent.timeseries.files.vocabulary import wording
 from peakmesh_protocol.errors import InputError
 
 
@@ -71,13 +72,23 @@ def _tmy3(table: Table) -> WeatherFormat | None:
 
 def _pvgis(table: Table) -> WeatherFormat | None:
     """Both its typical years and its series of real years are in UTC."""
-    headers = {column.words for column in table.columns}
+    columns = {_pvgis_name(column): column for column in table.columns}
     has_title = "latitude decimal degrees" in title_fields(table)
     has_times = any(re.fullmatch(r"\d{8}:\d{4}", column.cells[0]) for column in table.columns)
-    if not (has_title or has_times) or not headers & {"t2m", "g h", "g i", "h sun"}:
+    if not (has_title or has_times) or not columns.keys() & {"t2m", "g h", "g i", "h sun"}:
         return None
-    is_typical_year = "time utc" in headers or "g h" in headers
-    return WeatherFormat("PVGIS", UTC, is_typical_year, units={"t2m": "C", "p": "W"})
+    is_typical_year = "time utc" in columns or "g h" in columns
+    units = {}
+    for name, usual_unit in (("t2m", "C"), ("p", "W")):
+        if name in columns:
+            stated = unit_in(columns[name].name)
+            units[columns[name].words] = stated.name if stated else usual_unit
+    return WeatherFormat("PVGIS", UTC, is_typical_year, units=units)
+
+
+def _pvgis_name(column: Column) -> str:
+    """An added row of units makes "T2m (°C)" of a header. PVGIS's own brackets follow no space."""
+    return wording(column.name.partition(" (")[0])
 
 
 def _nsrdb(table: Table) -> WeatherFormat | None:
