@@ -1,5 +1,5 @@
 """All that a plug-in needs to add a kind of load or a driver. Its manuals are docs/own-loads.md
-and docs/devices.md.
+and docs/own-drivers.md.
 
 Subclass `Load`, declare the kind's keys as fields, and return `built_in_model` or `cvxpy_model`
 from `model`. A `Model` is opaque: how the solvers see a load is free to change.

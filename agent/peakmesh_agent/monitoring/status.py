@@ -1,4 +1,4 @@
-"""What an agent tells the observer. docs/watching.md describes it and changes with this file."""
+"""What an agent tells the observer. docs/protocol.md describes it and changes with this file."""
 
 from typing import Annotated, Literal
 

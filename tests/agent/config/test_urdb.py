@@ -29,7 +29,7 @@ def read(urdb, **keys):
     return peakmesh.load_fleet(table)
 
 
-# From Utilityrate5 of NREL-PySAM 7.1.1, by the recipe in docs/tariffs.md.
+# From Utilityrate5 of NREL-PySAM 7.1.1, by the recipe in docs/testing.md.
 @pytest.mark.parametrize(("changes", "dollars"), [({}, 79831.10), (RATCHET, 85020.24)])
 def test_a_year_of_quarter_hours_costs_what_pysam_says(saved, changes, dollars):
     tariff = {"urdb": saved(RATE | changes)}

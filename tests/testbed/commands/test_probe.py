@@ -107,7 +107,7 @@ def test_on_a_broker_it_only_listens(probe, mosquitto):
 
 
 def test_the_manuals_own_driver_works_as_a_plug_in(probe, tmp_path, monkeypatch):
-    manual = (ROOT / "docs" / "devices.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "own-drivers.md").read_text("utf-8")
     (tmp_path / "line_meter.py").write_text(re.search(r"```python\n(.*?)```", manual, re.S)[1])
     info = tmp_path / "trial-1.dist-info"
     info.mkdir()
