@@ -1,4 +1,4 @@
-"""The fast loop's wire format. docs/protocol.md describes every field and changes with this file.
+"""The fast loop's wire format. docs/waves.md describes every field and changes with this file.
 
 These messages came with version 2 of the wire. A negotiation's messages are still those of
 version 1, so that agents of either version plan together.
@@ -8,7 +8,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from peakmesh_protocol.messages import Count, Member
+from peakmesh_protocol.messages import Count, Member, Token
 from peakmesh_protocol.types import MAX_LOADS, Strict
 
 WAVE_VERSION = 2
@@ -99,6 +99,7 @@ class Poll(Strict):
     root: Member
     rank: Annotated[int, Field(ge=0, le=2)]  # The site's meter, a circuit's meter, or a load.
     parent: Member | None
+    secret: Token | None = None  # Asks for `due` as well. Each link has its own, for a mask.
 
 
 class Bid(Strict):
@@ -107,6 +108,8 @@ class Bid(Strict):
     kind: Literal["bid"] = "bid"
     members: Annotated[int, Field(ge=1, le=MAX_LOADS)]
     branches: Annotated[dict[Branch, BranchBid], Field(max_length=_MOST_BRANCHES)]
+    by_deadlines: bool = False  # Whether all of them could be served without a plan.
+    due: bytes | None = None  # Masked: the energy that they must have by some later times.
 
 
 class Grant(Strict):
@@ -114,6 +117,7 @@ class Grant(Strict):
 
     kind: Literal["grant"] = "grant"
     branches: Annotated[dict[Branch, BranchGrant], Field(max_length=_MOST_BRANCHES)]
+    by_deadlines: bool = False  # Cars are to bid by their slack alone, whatever their plans say.
 
 
 WaveBody: TypeAlias = Poll | Bid | Grant

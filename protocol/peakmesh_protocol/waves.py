@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from peakmesh_protocol.types import Vector
 from peakmesh_protocol.wave_messages import Bid, Grant, Poll, WaveBody, WaveMessage
+from peakmesh_protocol.wave_sum import WaveSum, total_of
 
 
 class WaveWork(Protocol):
@@ -14,8 +16,11 @@ class WaveWork(Protocol):
     def bid(self, children: list[Bid], now_s: float) -> Bid:
         """Our own bid plus our children's."""
 
-    def decide(self, total: Bid, now_s: float) -> Grant | None:
-        """At the root only."""
+    def due(self, now_s: float) -> tuple[str, Vector]:
+        """Our term of the masked sum, and a label for what it covers, which all must share."""
+
+    def decide(self, total: Bid, due: Vector | None, now_s: float) -> Grant | None:
+        """At the root only. `due` is the sum, if it was asked for and has come out whole."""
 
     def accept(
         self, grant: Grant, children: list[Bid], polled_s: float, now_s: float
@@ -29,6 +34,7 @@ class _Wave:
     poll: Poll  # As we passed it on.
     polled_s: float
     unanswered: set[str]  # Neighbours that have not yet said whether they are our children.
+    sum: WaveSum | None  # If the root has asked for it.
     children: set[str] = field(default_factory=set)
     bids: dict[str, Bid] = field(default_factory=dict)
     has_bid: bool = False
@@ -74,17 +80,19 @@ class Waves:
             return wave.polled_s + self._forget_s
         return -math.inf
 
-    def start(self, now_s: float, *, rank: int) -> None:
+    def start(self, now_s: float, *, rank: int, asks_due: bool = False) -> None:
         # Numbered by the clock, so that the numbers go on rising when the root restarts.
         number = max(int(1000 * now_s), self._wave.number + 1 if self._wave else 0)
-        self._join(min(number, 2**53), Poll(root=self._name, rank=rank, parent=None), now_s)
+        poll = Poll(root=self._name, rank=rank, parent=None)
+        self._join(min(number, 2**53), poll, asks_due, now_s)
         self.poll(now_s)
 
     def receive(self, sender: str, message: WaveMessage, now_s: float) -> None:
         self._silent.discard(sender)
         body = message.body
         if isinstance(body, Poll) and self._is_news(message.wave, body, now_s):
-            self._join(message.wave, Poll(root=body.root, rank=body.rank, parent=sender), now_s)
+            poll = Poll(root=body.root, rank=body.rank, parent=sender)
+            self._join(message.wave, poll, body.secret is not None, now_s)
         wave = self._wave
         if wave is None or message.wave != wave.number:
             return
@@ -107,10 +115,13 @@ class Waves:
         wave.has_bid = True
         wave.bids = dict(sorted(wave.bids.items()))  # Sums must not depend on the order of arrival.
         total = self._work.bid(list(wave.bids.values()), now_s)
+        if wave.sum:
+            due = wave.sum.add(*self._work.due(now_s), [bid.due for bid in wave.bids.values()])
+            total = total.model_copy(update={"due": due})
         if wave.poll.parent is not None:
             self._send([wave.poll.parent], wave, total)
             return
-        grant = self._work.decide(total, now_s)
+        grant = self._work.decide(total, total_of(total.due, total.members), now_s)
         if grant is not None:
             self._pass_down(wave, grant, now_s)
 
@@ -124,9 +135,15 @@ class Waves:
             return number > wave.number
         return _rank(poll) < _rank(wave.poll)
 
-    def _join(self, number: int, poll: Poll, now_s: float) -> None:
-        self._wave = _Wave(number, poll, now_s, unanswered={*self.neighbours} - self._silent)
-        self._send(self.neighbours, self._wave, poll)
+    def _join(self, number: int, poll: Poll, asks_due: bool, now_s: float) -> None:
+        masked = WaveSum(self._name, self.neighbours) if asks_due else None
+        self._wave = wave = _Wave(number, poll, now_s, {*self.neighbours} - self._silent, masked)
+        if masked is None:
+            self._send(self.neighbours, wave, poll)
+            return
+        for name, secret in masked.ours.items():
+            own = Poll(root=poll.root, rank=poll.rank, parent=poll.parent, secret=secret)
+            self._send([name], wave, own)
 
     def _note_answer(self, wave: _Wave, sender: str, body: Poll | Bid) -> None:
         if isinstance(body, Poll) and body.root != wave.poll.root:
@@ -134,8 +151,11 @@ class Waves:
         wave.unanswered.discard(sender)
         if isinstance(body, Bid):
             wave.bids[sender] = body
-        elif body.parent == self._name:
+            return
+        if body.parent == self._name:
             wave.children.add(sender)
+        if wave.sum and body.secret:
+            wave.sum.theirs[sender] = body.secret
 
     def _pass_down(self, wave: _Wave, grant: Grant, now_s: float) -> None:
         if wave.has_grant:

@@ -74,6 +74,7 @@ class LoadController:
         self.timing = Timing.exact() if replaying else timing
         self.estimator = estimator_for(load, state.belief, self.slots, now_s)
         self.estimator.is_measured = replaying
+        self.estimator.response_s = self.timing.response_s
         self.signals = dict(self.estimator.signals)
         self.demand = DemandMeter(state, tariff, self.slots, live.billing_day)
         self.meter = self.estimator if isinstance(self.estimator, MeterEstimator) else None
@@ -82,7 +83,7 @@ class LoadController:
         self.replanner = RecedingHorizonController(
             self.estimator, shared, self.slots, state, self.demand, self.branch
         )
-        bill = BillGuard(self.meter, self.demand, self.timing)
+        bill = BillGuard(self.meter, self.demand, self.slots, self.timing)
         self.regulator = Regulator(self.branch, wiring, bill, state.regulation, self.timing)
         weighted = [(self.branch.weight(limit, wiring), limit) for limit in wiring.limits]
         self._limits = [(weight, limit) for weight, limit in weighted if weight]  # Those on us.
@@ -109,7 +110,7 @@ class LoadController:
             self.signals["power_kw"] = Signal(low=-most_kw, high=most_kw, optional=True)
         participant = self.bidder or self._reporter
         self.fast_loop = FastLoop(
-            load.name, self.branch, participant, self.regulator, self.replanner, self.timing
+            self.estimator, self.branch, participant, self.regulator, self.replanner, self.timing
         )
         self._now_s = now_s
         self._next_poll_s = self._poll_after(now_s)

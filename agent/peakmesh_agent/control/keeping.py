@@ -12,6 +12,7 @@ from peakmesh_agent.control.slot_plan import SlotPlan
 
 # A plan is kept for this share of its window at most: four hours of a day.
 LONGEST_KEPT = 1 / 6
+LONGEST_KEPT_BY_DEADLINES = 1 / 2  # Then it is only there for when the fast loop fails.
 _PLANS_ERROR = 0.01  # The fast loop takes off this much that a kept plan is over the billed peak.
 # Cars that the plan has not met may go without as much energy as the billed peak gives in this
 # time. If the peak must rise for them, a stay of hours then makes it rise by about 1 % more.
@@ -24,6 +25,8 @@ def serves_the_site(
     """`kept` is `negotiated`, moved on to the next slot, in which `free_kw` is paid for."""
     if not wave.whole or kept.total_kw is None or _tariff_has_changed(negotiated):
         return False
+    if wave.by_deadlines:
+        return True  # The fast loop finds the peak, and the order of the cars.
     if kept.total_kw[0] > free_kw * (1 + _PLANS_ERROR):
         return False  # A rise is paid for all month, so only a new plan may decide on one.
     if not (wave.unplanned_kw and wave.causes):

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from peakmesh_agent.control.billing import DemandMeter
+from peakmesh_agent.control.deadlines import has_alike_slots
 from peakmesh_agent.control.estimators.base import StateEstimator
-from peakmesh_agent.control.keeping import LONGEST_KEPT
+from peakmesh_agent.control.keeping import LONGEST_KEPT, LONGEST_KEPT_BY_DEADLINES
 from peakmesh_agent.control.outlook import Outlook
 from peakmesh_agent.control.preference import own_price
 from peakmesh_agent.control.regulation.branches import Branch
@@ -49,8 +50,8 @@ class RecedingHorizonController:
         self.shared = shared  # The roster and the solver may be replaced between plans.
         self.latest: SlotPlan | None = None  # The last that was committed.
         self.negotiated: SlotPlan | None = None  # The last negotiation's, if it may be kept.
+        self.slots = slots
         self._estimator = estimator
-        self._slots = slots
         self._state = state
         self._demand = demand
         self._branch = branch
@@ -69,12 +70,12 @@ class RecedingHorizonController:
         return branch.is_meter and (not branch.circuit or bool(self._state.regulation.agreement))
 
     def setpoint(self, now_s: float) -> Setpoint | None:
-        plan = self._plans.get(self._slots.at(now_s))
+        plan = self._plans.get(self.slots.at(now_s))
         return plan.setpoint if plan else None
 
     def plan_at(self, now_s: float) -> SlotPlan:
         """After a start or a jump of the clock, this is a stand-in with no setpoint."""
-        slot = self._slots.at(now_s)
+        slot = self.slots.at(now_s)
         if slot not in self._plans:
             plan = self._uncontrolled(slot, now_s, 0)
             followed = self._follow_agreed(plan)
@@ -94,7 +95,7 @@ class RecedingHorizonController:
         self._reserve_kw = self._estimator.reserve_kw(draft, now_s)
         early = self._estimator.likes_to_be_early
         self._live_inputs = LiveInputs(
-            own_price(draft.shared.objective, self._slots, likes_to_be_early=early),
+            own_price(draft.shared.objective, self.slots, likes_to_be_early=early),
             self._demand.billed_kw(draft.start_s),
             self._is_meter,
             self._demand.known(draft.start_s),
@@ -134,14 +135,15 @@ class RecedingHorizonController:
         plan = self.negotiated
         if plan is None or plan.members != len(self.shared.roster) or self._state.opted_out:
             return None
-        age = slot - self._slots.at(plan.start_s)
-        if not 0 < age < LONGEST_KEPT * self._slots.window_slots:
+        age = slot - self.slots.at(plan.start_s)
+        longest = LONGEST_KEPT_BY_DEADLINES if self._estimator.by_deadlines else LONGEST_KEPT
+        if not 0 < age < longest * self.slots.window_slots:
             return None
-        return plan.moved_on(age, self.shared.changed(horizon=self._slots.window(slot)))
+        return plan.moved_on(age, self.shared.changed(horizon=self.slots.window(slot)))
 
     def adopt(self, plan: SlotPlan, now_s: float) -> SlotPlan:
         self.latest = plan
-        self._keep(self._slots.at(plan.start_s), plan)
+        self._keep(self.slots.at(plan.start_s), plan)
         self._estimator.remember(plan, now_s)
         return plan
 
@@ -156,15 +158,17 @@ class RecedingHorizonController:
         return np.where(hours < _LOWERED_FOR_H, limit_kw, np.inf)
 
     def _uncontrolled(self, slot: int, now_s: float, power_kw: float) -> SlotPlan:
-        horizon = self._slots.window(slot)
-        self._estimator.outlook = self._outlook(self._slots.start_of(slot))
+        horizon = self.slots.window(slot)
+        self._estimator.outlook = self._outlook(self.slots.start_of(slot))
         model = self._estimator.model(horizon, now_s, power_kw)
         model = carried_over(model, self._estimator.load, self._state.belief.stretch, horizon)
         uncontrolled_kw = model.uncontrolled_kw()
         if self._agreed_revision != self._estimator.revision:
             self._state.agreed = None
+        shared = self.shared.changed(horizon=horizon)
         return SlotPlan(
-            shared=self.shared.changed(horizon=horizon),
+            shared=shared,
+            slots_are_alike=has_alike_slots(shared),
             model=model,
             wanted_kw=uncontrolled_kw,
             safe_kw=uncontrolled_kw,
@@ -210,7 +214,7 @@ class RecedingHorizonController:
             fraction = np.frombuffer(decision.curtail, "<f8").clip(0, 1)
             safe_kw = np.minimum(wanted_kw, wanted_kw * fraction)  # A discharge helps, and goes on.
         self._warm_start = planner.warm_start()
-        self._warm_start_slot = self._slots.at(draft.start_s)
+        self._warm_start_slot = self.slots.at(draft.start_s)
         if not self._is_meter:
             self._demand.learn(decision.billed_kw, draft.start_s, metered=decision.metered)
             certain = decision.curtail is None and not plan.missing
@@ -251,7 +255,7 @@ class RecedingHorizonController:
         agreed = self._state.agreed
         if agreed is None:
             return None
-        done = self._slots.at(draft.start_s) - self._slots.at(agreed.start_s + 1)
+        done = self.slots.at(draft.start_s) - self.slots.at(agreed.start_s + 1)
         if not 0 <= done < len(agreed.power_kw):
             return None
         return draft.model.follow(np.resize(np.roll(agreed.power_kw, -done), len(draft.wanted_kw)))

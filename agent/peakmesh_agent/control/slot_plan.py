@@ -37,6 +37,7 @@ class SlotPlan:
     safe_kw: Vector  # Cut back beforehand, for an agent that no fast loop has ever reached.
     setpoint: Setpoint | None  # None for a stand-in, while no plan has been made for this slot.
     revision: int  # The estimator's, when the plan was made.
+    slots_are_alike: bool  # As `has_alike_slots` says of the window that was negotiated.
     shortfall: Shortfall | None = None
     total_kw: Vector | None = None  # The fleet's, if the plan was made with it.
     members: int = 1

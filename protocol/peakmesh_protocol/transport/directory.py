@@ -1,4 +1,4 @@
-"""What an agent and the coordinator say to each other. docs/coordinator.md describes each field."""
+"""What an agent and the coordinator say to each other. docs/protocol.md describes each field."""
 
 from hashlib import sha256
 from typing import Annotated, Literal, Self

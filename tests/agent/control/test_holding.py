@@ -157,7 +157,8 @@ def test_a_fallback_that_the_operator_chose_is_kept_and_the_others_share_the_res
 
 def test_a_plan_that_was_cut_short_does_not_raise_the_billed_peak():
     cars = [charger(name, 4, leave_s=3300) for name in "ab"]
-    site = site_of(*cars, billed_kw=12, declared_kw=2, rest_kw=2, step_s=5, meter_s=5)
+    empty = store(stored_kwh=0, max_kw=1e-3)  # Without it, no plan would decide the peak.
+    site = site_of(*cars, empty, billed_kw=12, declared_kw=2, rest_kw=2, step_s=5, meter_s=5)
     site.run(400)
 
     def fail_to_negotiate(slot):

@@ -32,8 +32,8 @@ def test_a_known_billed_peak_is_used_early_and_leaves_room_for_later_cars():
     cars = car("early", 0, 8, energy_kwh=16), car("late", 4, 8, energy_kwh=16)
     unaware = peakmesh.replay(fleet(*cars))
     aware = peakmesh.replay(fleet(*cars, tariff={"billed_peak_kw": 4.2, "demand_charge_per_kw": 9}))
-    # For an hour the plan knows nothing of the late car, and the site draws only its even rate.
-    assert unaware.peak_kw == pytest.approx((8 + 16 - 4) / 3, abs=0.05)
+    # The early car is half full when the late one comes, and four hours are left for the rest.
+    assert unaware.peak_kw == pytest.approx((8 + 16) / 4, abs=0.05)
     assert aware.peak_kw == pytest.approx(4.2, abs=0.02)
 
 

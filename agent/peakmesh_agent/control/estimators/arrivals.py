@@ -17,6 +17,10 @@ _OTHER_STATE = 0.1
 _RESERVED_PART = 2 / 3  # Of the window.
 _LEAST_ROOM = 0.02  # Of the peak. A car may have no other slots than full ones.
 _PLANS_TO_SETTLE = 4
+# A rise of the peak is paid for all month, and one that comes a little late costs little more. So
+# the forecast counts for a bit less than its mean, and not at all over hours with only a few cars.
+_DUE_TRUST = 0.95
+_DUE_AFTER_S = 2 * 3600
 
 
 class ArrivalForecast:
@@ -53,8 +57,9 @@ class ArrivalForecast:
         """Nothing in the first slot, which is the one that is commanded."""
         window = shared.horizon
         reserve_kw = np.zeros(window.slots)
-        near = window.model_copy(update={"slots": min(window.slots, self._reserved_slots)})
-        chance, arrival_s, departure_s, energy_kwh = self._later_stays(near, now_s, taken_until_s)
+        near = min(window.slots, self._reserved_slots)
+        end_s = window.slot_start(near).timestamp()
+        chance, arrival_s, departure_s, energy_kwh = self._later_stays(now_s, end_s, taken_until_s)
         if not len(chance):
             return reserve_kw
         edges_s = window.edges_s()
@@ -65,8 +70,15 @@ class ArrivalForecast:
         drawn_kwh = _spread(due_kwh, hours * self._liking(shared), self._max_kw * hours)
         # Until it has found the room, it might seem to force a peak, which real cars would use.
         trust = min(self._plans / _PLANS_TO_SETTLE, 1)
-        reserve_kw[: near.slots] = trust * (chance @ drawn_kwh)[: near.slots] / window.slot_h
+        reserve_kw[:near] = trust * (chance @ drawn_kwh)[:near] / window.slot_h
         return reserve_kw
+
+    def due_kwh(self, times_s: Vector, now_s: float, taken_until_s: float | None) -> Vector:
+        """The least that they must have had by each of these times."""
+        chance, _, departure_s, energy_kwh = self._later_stays(now_s, now_s + 86400, taken_until_s)
+        later_kwh = self._max_kw / 3600 * (departure_s[:, None] - times_s).clip(0)
+        mean_kwh: Vector = chance @ (energy_kwh[:, None] - later_kwh).clip(0)
+        return _DUE_TRUST * mean_kwh * (times_s > now_s + _DUE_AFTER_S)
 
     def _liking(self, shared: SharedSettings) -> Vector:
         """For each slot. No car need raise a charge while there are hours that it leaves out."""
@@ -75,11 +87,10 @@ class ArrivalForecast:
         is_charged = np.max(shared.objective.weight, axis=0) > 0
         return np.where(is_charged, 1e-6 * room_kw, room_kw)
 
-    def _later_stays(self, window: Horizon, now_s: float, taken_until_s: float | None) -> Vector:
+    def _later_stays(self, now_s: float, end_s: float, taken_until_s: float | None) -> Vector:
         """Four rows: each stay's chance, arrival, departure and energy."""
         history = self._history
         today = history.day_of(now_s)
-        end_s = window.end_utc.timestamp()
         found = [np.zeros((4, 0))]
         for ahead in range((history.day_of(end_s) - today).days + 1):
             like = history.like(today + timedelta(ahead), today)
@@ -94,7 +105,9 @@ class ArrivalForecast:
                 # A car that followed another will find some other charger that has come free.
                 finds_it_taken &= ~was_taken[like.day]
             chance = weight[like.day] / weight.sum()
-            stays = np.array([chance, like.arrival_s, like.departure_s, like.energy_kwh])
+            most_kwh = self._max_kw / 3600 * (like.departure_s - like.arrival_s)
+            energy_kwh = np.minimum(like.energy_kwh, most_kwh)
+            stays = np.array([chance, like.arrival_s, like.departure_s, energy_kwh])
             found.append(
                 stays[:, (like.arrival_s > now_s) & (like.arrival_s < end_s) & ~finds_it_taken]
             )

@@ -58,8 +58,15 @@ class StateEstimator:
         self.revision = 0  # Rises whenever earlier plans no longer apply.
         self.outlook = Outlook()  # The replanner renews it before it asks for a model.
         self.is_measured = False  # Whether the power that it is told of is known to be real.
+        self.by_deadlines = False  # Whether the fast loop serves the cars by their slack alone.
+        self.response_s = 0.0  # How long its device may take to follow a command.
         self._stored = stored
         self._slots = slots
+
+    @property
+    def needs_no_plan(self) -> bool:
+        """Whether `due_kwh` says all that matters of the load, where every slot is alike."""
+        return not self.controllable
 
     def rated_kw(self, model: Model) -> float:
         """The most that the load ever draws. `model` is the one on the config's horizon."""
@@ -88,6 +95,18 @@ class StateEstimator:
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
         return Flexibility(from_s=plan.start_s, until_s=plan.end_s)
+
+    def due_kwh(self, plan: SlotPlan, times_s: Vector, now_s: float) -> Vector:
+        """The least that it must draw from now until each of these ends of slots.
+
+        Past the window that was negotiated, a forecast is taken to repeat.
+        """
+        slot_s = self._slots.slot_s
+        counts = np.rint((times_s - plan.start_s) / slot_s).astype(int)
+        forecast_kw = np.resize(np.roll(plan.model.uncontrolled_kw(), -plan.age), counts[-1])
+        past_kw_s = forecast_kw[0] * (now_s - plan.start_s)
+        due_kw_s: Vector = slot_s * forecast_kw.cumsum()[counts - 1] - past_kw_s
+        return due_kw_s / 3600
 
     def can_keep(self, plan: SlotPlan, now_s: float, power_kw: float) -> bool:
         """Whether this plan of an earlier negotiation still suits the load."""

@@ -28,6 +28,8 @@ _FRESH_S = 900  # A car's need or departure that comes this long before its plug
 _FULL_KWH = 1e-9
 _MISSED_KWH = 0.1  # Less than this is no shortfall worth telling a driver of.
 _BEHIND_KWH = 0.5  # The fast loop makes up for this much that a plan lacks.
+# A car that waits until it has no slack cannot catch up, so it aims this many response times early.
+_EARLY_RESPONSES = 6
 
 
 class CarEstimator(StateEstimator, ABC):
@@ -55,6 +57,10 @@ class CarEstimator(StateEstimator, ABC):
         self._drawn_by: deque[tuple[float, float]] = deque(maxlen=120)  # Every 30 s or so.
         self._history = StayHistory(stored.days, slots.home.zone)
         self._arrivals = ArrivalForecast(self._history, slots, load.power_max_kw)
+
+    @property
+    def needs_no_plan(self) -> bool:
+        return not self.load.runs_in_blocks
 
     def rated_kw(self, model: Model) -> float:
         """The config's model has no car, or one whose stay may be long past."""
@@ -102,29 +108,37 @@ class CarEstimator(StateEstimator, ABC):
         return car.model_copy(update=update).model(horizon)
 
     def reserve_kw(self, draft: SlotPlan, now_s: float) -> Vector:
-        stay = self._stored.stay
-        is_taken = stay is not None and (self._stored.plugged or stay.departure_s > now_s)
-        taken_until_s = stay.departure_s if stay and is_taken else None
-        return self._arrivals.reserve_kw(draft.shared, now_s, taken_until_s)
+        return self._arrivals.reserve_kw(draft.shared, now_s, self._taken_until_s(now_s))
+
+    def due_kwh(self, plan: SlotPlan, times_s: Vector, now_s: float) -> Vector:
+        """For the car that is there, and those that usually come later."""
+        later_kwh = self._arrivals.due_kwh(times_s, now_s, self._taken_until_s(now_s))
+        stay = self._stay_with_need(plan, now_s)
+        if stay is None:
+            return later_kwh
+        kwh_per_s = self._rate_kw / 3600
+        leaves_s = self._finish_s(stay)
+        if leaves_s <= now_s:  # It has overstayed, so it charges flat out.
+            leaves_s = now_s + self._need_kwh / max(kwh_per_s, 1e-9)
+        can_have_kwh = min(self._need_kwh, kwh_per_s * (leaves_s - now_s))
+        own_kwh: Vector = (can_have_kwh - kwh_per_s * (leaves_s - times_s).clip(0)).clip(0)
+        return own_kwh + later_kwh
 
     def note_negotiation(self, plan: SlotPlan) -> None:
         self._arrivals.note_plan(plan)
 
     def flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:
-        stay = self._stay(plan.end_s)
-        need_kwh = self._need_kwh
-        overdue = stay is not None and stay.departure_s <= now_s
-        here = (
-            stay is not None and stay.arrival_s <= now_s and (self._stored.plugged or not overdue)
-        )
-        if stay is None or not here or need_kwh <= _FULL_KWH:
+        stay = self._stay_with_need(plan, now_s)
+        if stay is None:
             return Flexibility(from_s=plan.start_s, until_s=plan.end_s)
-        leaves_s = self._leaves_s(stay.departure_s)
+        need_kwh = self._need_kwh
+        overdue = stay.departure_s <= now_s
+        leaves_s = self._finish_s(stay)
         until_s = plan.end_s if overdue else min(plan.end_s, leaves_s)
-        planned = plan.revision == self.revision
+        planned = plan.revision == self.revision and not self.by_deadlines
         planned_kwh = float(plan.wanted_kw[0]) * self._slots.home.slot_h if planned else 0
         unplanned_kw = 0.0
-        if not (planned or overdue) and plan.weighs_slots_alike:
+        if not (planned or overdue or self.by_deadlines) and plan.weighs_slots_alike:
             unplanned_kw = min(3600 * need_kwh / (leaves_s - now_s), self._rate_kw)
         return Flexibility(
             max_kw=self._max_kw,
@@ -139,6 +153,8 @@ class CarEstimator(StateEstimator, ABC):
         )
 
     def can_keep(self, plan: SlotPlan, now_s: float, power_kw: float) -> bool:
+        if self.by_deadlines:
+            return True
         stay = self._stay(plan.end_s)
         need_kwh = self._need_kwh - max(power_kw, 0) * max(plan.start_s - now_s, 0) / 3600
         if stay is None or need_kwh <= _FULL_KWH:
@@ -198,11 +214,29 @@ class CarEstimator(StateEstimator, ABC):
         """In a replay, every car must have its energy when the horizon ends."""
         return min(departure_s, self._slots.start_of(self._slots.count))
 
+    def _finish_s(self, stay: Stay) -> float:
+        early_s = _EARLY_RESPONSES * self.response_s if self.by_deadlines else 0
+        return self._leaves_s(stay.departure_s) - early_s
+
+    def _stay_with_need(self, plan: SlotPlan, now_s: float) -> Stay | None:
+        """That of a car which is there now, and is not full."""
+        stay = self._stay(plan.end_s)
+        if stay is None or stay.arrival_s > now_s or self._need_kwh <= _FULL_KWH:
+            return None
+        return stay if self._stored.plugged or stay.departure_s > now_s else None
+
+    def _taken_until_s(self, now_s: float) -> float | None:
+        stay = self._stored.stay
+        is_taken = stay is not None and (self._stored.plugged or stay.departure_s > now_s)
+        return stay.departure_s if stay and is_taken else None
+
     def _spare_kwh(self, plan: SlotPlan, leaves_s: float) -> float:
+        came_with_kwh = self._need_kwh + self._drawn_kwh  # The ladder takes off what was drawn.
+        if self.by_deadlines:
+            return came_with_kwh
         if plan.revision == self.revision:
             return plan.later_at_no_better_price_kwh
         cheaper_h = self.outlook.cheaper_hours(plan.shared.horizon, leaves_s)
-        came_with_kwh = self._need_kwh + self._drawn_kwh  # The ladder takes off what was drawn.
         return max(came_with_kwh - self._rate_kw * cheaper_h, 0)
 
     def _plug(self, plugged: bool, now_s: float) -> None:

@@ -3,7 +3,10 @@
 import math
 from collections import deque
 
+import numpy as np
+
 from peakmesh_agent.control.billing import DemandMeter, OpenCharge
+from peakmesh_agent.control.deadlines import due_times_s
 from peakmesh_agent.control.estimators.meter import MeterEstimator
 from peakmesh_agent.control.regulation import levels
 from peakmesh_agent.control.regulation.allocation import Ceiling
@@ -11,6 +14,8 @@ from peakmesh_agent.control.regulation.limit_guard import Absentees
 from peakmesh_agent.control.regulation.metering import Metering, MeteringPoint
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_agent.control.slots import Slots
+from peakmesh_protocol.types import Vector
 from peakmesh_protocol.wave_messages import Bid, Draw
 
 TRAIL = 40  # More waves than there can be between two reports to the observer.
@@ -20,24 +25,28 @@ _HALF_TRUST_H = 4  # A planned rise that lasts this long is doubted by half the 
 
 
 class BillGuard:
-    """In each wave the regulator calls `measure`, and then asks for the `ceiling`.
+    """In each wave the regulator calls `measure` and one `aim_at_` method, and asks the `ceiling`.
 
     That is the power with which each charge's open interval ends at the peak that is already paid
-    for, or at the plan's own total where the plan has found that the peak must rise.
+    for, or higher where the plan or the cars' deadlines have shown that the peak must rise.
     """
 
-    def __init__(self, meter: MeterEstimator | None, demand: DemandMeter, timing: Timing) -> None:
+    def __init__(
+        self, meter: MeterEstimator | None, demand: DemandMeter, slots: Slots, timing: Timing
+    ) -> None:
         self.ceiling_kw = math.inf  # For the whole site, in the last wave.
         # The time and the site's power in the last waves: as measured, or as well as we know it.
         self.trail: deque[tuple[float, float]] = deque(maxlen=TRAIL)
         self.absent_kw = 0.0  # What members that have not bid are thought to draw.
         self._meter = meter
         self._demand = demand
+        self._slots = slots
         self._timing = timing
         self._draw = Draw()
         self._rest_kw = 0.0  # All that the site draws besides the members that have bid.
-        self._planned_kw = -math.inf  # The most that the plans have added up to in this slot.
+        self._planned_kw = -math.inf  # The mean that this slot is found to need.
         self._planned_for_s = -math.inf
+        self._needed_slots = 0  # For how long the deadlines need it. 0 if it is the plans' sum.
         self._trusted: SlotPlan | None = None  # The last plan that was finished, if it is recent.
 
     def measure(
@@ -75,7 +84,6 @@ class BillGuard:
             self._demand.add_up(seen_kw + draw.likely_kw, guessed_kw + self.absent_kw, now_s)
 
     def ceiling(self, total: Bid, plan: SlotPlan, now_s: float) -> Ceiling:
-        self._note_plans(total, plan)
         charges = self._demand.open_charges(now_s)
         shortest_s = 3 * self._timing.response_s
         self.ceiling_kw = min(
@@ -94,7 +102,9 @@ class BillGuard:
             burst=max((ends_s - now_s) / _LUMP_RUN_S, 1),
         )
 
-    def _note_plans(self, total: Bid, plan: SlotPlan) -> None:
+    def aim_at_plans(self, total: Bid, plan: SlotPlan) -> None:
+        self._begin_slot(plan)
+        self._needed_slots = 0
         planned_kw = self._draw.planned_kw + self.absent_kw
         trusted = self._trusted
         ago = (
@@ -112,10 +122,26 @@ class BillGuard:
             least_rest_kw = float(plan.wanted_kw.min()) if self._meter else 0
             floor_kw = sum(bid.now.floor_kw for bid in total.branches.values())
             planned_kw = max(planned_kw, least_rest_kw + floor_kw + self._draw.unplanned_kw)
+        self._planned_kw = max(self._planned_kw, planned_kw)
+
+    def aim_at_deadlines(self, due_kwh: Vector | None, plan: SlotPlan, now_s: float) -> None:
+        """`due_kwh` is the site's sum for `due_times_s`, if this wave has brought one."""
+        self._begin_slot(plan)
+        self._trusted = plan if plan.finished else None
+        self._planned_kw = max(self._planned_kw, 0)
+        charges = self._demand.open_charges(now_s)
+        if due_kwh is None or not charges:
+            return
+        left_s = due_times_s(self._slots, now_s) - now_s
+        so_far = charges[0]  # Each has the slot as its interval.
+        means_kw = (so_far.used_kw_s + 3600 * due_kwh) / (so_far.seen_s + left_s).clip(1)
+        self._planned_kw = float(means_kw.max())
+        self._needed_slots = math.ceil(left_s[means_kw.argmax()] / self._slots.slot_s)
+
+    def _begin_slot(self, plan: SlotPlan) -> None:
         if self._planned_for_s != plan.start_s:
             self._planned_for_s = plan.start_s
             self._planned_kw = -math.inf
-        self._planned_kw = max(self._planned_kw, planned_kw)
 
     def _target_kw(self, charge: OpenCharge, plan: SlotPlan) -> float:
         """The mean that the charge's open interval should end at."""
@@ -136,9 +162,9 @@ class BillGuard:
 
         Waiting costs no more than this margin, and a needless rise is paid for all month.
         """
-        if plan.total_kw is None:
-            return 0
-        above = plan.total_kw > free_kw
+        above = np.arange(len(plan.wanted_kw)) < self._needed_slots
+        if plan.total_kw is not None and not self._needed_slots:
+            above = plan.total_kw > free_kw
         if not above.any():
             return 0
         hours = float(above.sum()) * plan.shared.horizon.slot_h

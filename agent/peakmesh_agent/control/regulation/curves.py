@@ -30,6 +30,7 @@ def add_bids(bids: Sequence[Bid]) -> Bid:
     return Bid(
         members=min(sum(bid.members for bid in bids), MAX_LOADS),
         branches={branch: _add_branch(parts) for branch, parts in branches.items()},
+        by_deadlines=all(bid.by_deadlines for bid in bids),
     )
 
 
@@ -72,7 +73,7 @@ def divide_grant(grant: Grant, bids: Sequence[Bid]) -> list[Grant]:
             same = share is whole.now and fallback is whole.fallback
             update = {"now": share, "fallback": fallback}
             parts[at][branch] = whole if same else whole.model_copy(update=update)
-    return [Grant(branches=branches) for branches in parts]
+    return [Grant(branches=branches, by_deadlines=grant.by_deadlines) for branches in parts]
 
 
 def _has_lumps(grant: BranchGrant) -> bool:

@@ -4,16 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
+from peakmesh_agent.control.deadlines import due_times_s
+from peakmesh_agent.control.estimators.base import StateEstimator
 from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.regulation.curves import add_bids, divide_grant
 from peakmesh_agent.control.regulation.regulator import Regulator
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.replanning import RecedingHorizonController
 from peakmesh_agent.control.slot_plan import SlotPlan
+from peakmesh_protocol.types import Vector
 from peakmesh_protocol.wave_messages import Bid, BranchBid, BranchGrant, Curve, Draw, Grant
 from peakmesh_protocol.waves import Waves
 
 _SITE_METER, _CIRCUIT_METER, _LOAD = range(3)
+_ASK_EVERY_S = 30  # For the energy that is due, while the bill holds cars back.
 
 
 class Participant(Protocol):
@@ -34,18 +38,20 @@ class FastLoop:
 
     def __init__(
         self,
-        name: str,
+        estimator: StateEstimator,
         branch: Branch,
         participant: Participant | None,
         regulator: Regulator,
         replanner: RecedingHorizonController,
         timing: Timing,
     ) -> None:
+        name = estimator.load.name
         self.waves = Waves(name, self, answer_s=timing.answer_s, forget_s=3 * timing.period_s)
         self.granted_s = -math.inf  # When the last grant came, or was made.
         self.grants = 0
         self.leads = False  # Whether the last wave that we bid in ended with us.
         self._name = name
+        self._estimator = estimator
         self._branch = branch.name
         self._participant = participant
         self._regulator = regulator
@@ -58,6 +64,7 @@ class FastLoop:
         self._may_lead = False
         self._started_s = -math.inf
         self._due_s = -math.inf
+        self._ask_s = -math.inf  # When we may ask for the energy that is due again.
         self._following_up = False
         self._own_bid = Bid(members=1, branches={})
 
@@ -83,25 +90,40 @@ class FastLoop:
 
     def poll(self, now_s: float) -> None:
         if now_s < self._started_s:  # The clock was set back.
-            self._started_s = self._due_s = -math.inf
+            self._started_s = self._due_s = self._ask_s = -math.inf
+        if self._estimator.by_deadlines and not self.running(now_s):
+            self._estimator.by_deadlines = False
         self.waves.poll(now_s)
         if now_s >= self._next_wave_s:
+            slot_ends_s = self._replanner.plan_at(now_s).end_s
             self._started_s = now_s
-            self._due_s = min(now_s + self._timing.period_s, self._replanner.plan_at(now_s).end_s)
-            self.waves.start(now_s, rank=self._rank)
+            self._due_s = min(now_s + self._timing.period_s, slot_ends_s)
+            asks_due = self._wants_due(now_s)
+            if asks_due:
+                self._ask_s = min(now_s + _ASK_EVERY_S, slot_ends_s)
+            self.waves.start(now_s, rank=self._rank, asks_due=asks_due)
 
     def bid(self, children: list[Bid], now_s: float) -> Bid:
         self.leads = False
         plan = self._replanner.plan_at(now_s)
         own = self._participant.bid(plan, now_s) if self._participant else _fixed_bid(plan)
-        self._own_bid = Bid(members=1, branches={self._branch: own})
+        opted_out = plan.setpoint is not None and plan.setpoint.source == "opted_out"
+        by_deadlines = plan.slots_are_alike and self._estimator.needs_no_plan and not opted_out
+        self._own_bid = Bid(members=1, branches={self._branch: own}, by_deadlines=by_deadlines)
         return add_bids([self._own_bid, *children])
 
-    def decide(self, total: Bid, now_s: float) -> Grant | None:
+    def due(self, now_s: float) -> tuple[str, Vector]:
+        plan = self._replanner.plan_at(now_s)
+        times_s = due_times_s(self._replanner.slots, now_s)
+        return f"due {round(plan.start_s)}", self._estimator.due_kwh(plan, times_s, now_s)
+
+    def decide(self, total: Bid, due: Vector | None, now_s: float) -> Grant | None:
         self.leads = True
-        grant = self._regulator.decide(total, self._replanner.plan_at(now_s), self._roster, now_s)
+        plan = self._replanner.plan_at(now_s)
+        grant = self._regulator.decide(total, due, plan, self._roster, now_s)
         # At most every other wave is an extra one.
-        self._following_up = self._regulator.raises_wait and not self._following_up
+        is_urgent = self._regulator.raises_wait or self._wants_due(now_s)
+        self._following_up = is_urgent and not self._following_up
         if self._following_up:
             self.hurry()
         return grant
@@ -112,10 +134,16 @@ class FastLoop:
         own, *others = divide_grant(grant, [self._own_bid, *children])
         self.granted_s = now_s
         self.grants += 1
+        self._estimator.by_deadlines = grant.by_deadlines
         if self._participant and self._branch in own.branches:
             plan = self._replanner.plan_at(now_s)
             self._participant.accept(own.branches[self._branch], plan, polled_s, now_s)
         return others
+
+    def _wants_due(self, now_s: float) -> bool:
+        """Whether the peak must rise matters only while it holds cars back."""
+        wave = self._regulator.last_wave
+        return wave.by_deadlines and "billed_peak" in wave.causes and now_s >= self._ask_s
 
     @property
     def _next_wave_s(self) -> float:

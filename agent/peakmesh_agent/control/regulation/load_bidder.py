@@ -164,11 +164,11 @@ class LoadBidder(Bidder):
         self.uptake.offer(self._assumed_offer_kw(can, plan), now_s)
 
     def _controls(self, plan: SlotPlan) -> bool:
-        """Without a limit to hold, the device is left to itself until there is a plan."""
+        """Without a limit to hold, a device that needs a plan is left to itself until then."""
         if self._state.opted_out:
             return False
         if plan.setpoint is None:
-            return self.share_kw is not None
+            return self.share_kw is not None or self._estimator.by_deadlines
         return plan.setpoint.source != "opted_out"
 
     def _flexibility(self, plan: SlotPlan, now_s: float) -> Flexibility:

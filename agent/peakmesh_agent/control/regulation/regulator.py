@@ -17,6 +17,7 @@ from peakmesh_agent.control.regulation.metering import Metering, MeteringPoint
 from peakmesh_agent.control.regulation.timing import Timing
 from peakmesh_agent.control.slot_plan import SlotPlan
 from peakmesh_agent.control.state import FallbackAgreement, RegulationState
+from peakmesh_protocol.types import Vector
 from peakmesh_protocol.wave_messages import Bid, BranchGrant, Cause, Draw, Grant
 
 _WORTH_A_WAVE_KW = 0.3
@@ -38,6 +39,7 @@ class WaveSummary:
     """What a wave showed of the need for a new plan."""
 
     whole: bool = False  # Whether every member bid.
+    by_deadlines: bool = False  # And whether none of them needs a plan.
     unplanned_kw: float = 0  # The even rate that cars need which the plan has not met.
     causes: frozenset[Cause] = frozenset()  # For which any load was refused power.
 
@@ -68,11 +70,17 @@ class Regulator:
         self._roster: tuple[Sequence[str], str] = (), ""  # The names, and their digest.
 
     def decide(
-        self, total: Bid, plan: SlotPlan, roster: Sequence[str], now_s: float
+        self,
+        total: Bid,
+        due_kwh: Vector | None,
+        plan: SlotPlan,
+        roster: Sequence[str],
+        now_s: float,
     ) -> Grant | None:
         """None if we cannot be sure that it is for us to decide."""
         whole = total.members >= len(roster)
-        self.last_wave = WaveSummary(whole)
+        by_deadlines = whole and total.by_deadlines
+        self.last_wave = WaveSummary(whole, by_deadlines)
         agreement = self._stored.agreement
         if agreement is not None and agreement.roster != self._digest(roster):
             agreement = None
@@ -106,10 +114,14 @@ class Regulator:
         for point in self.metering.points():
             self._assess(point, now_s)
         self.bill.measure(total, everyone, absent, self.metering, self.site_meter, plan, now_s)
+        if by_deadlines:
+            self.bill.aim_at_deadlines(due_kwh, plan, now_s)
+        else:
+            self.bill.aim_at_plans(total, plan)
 
         grant = self._serve(total, plan, now_s, set_fallbacks=whole or agreement is None)
         causes = frozenset(each.cause for each in grant.branches.values() if each.cause)
-        self.last_wave = WaveSummary(whole, everyone.unplanned_kw, causes)
+        self.last_wave = WaveSummary(whole, by_deadlines, everyone.unplanned_kw, causes)
         for name, branch in branches.items():
             rest_kw = self.metering.own_rest_kw(branch, now_s) if branch.is_meter else None
             if rest_kw is not None and (whole or self.metering.point(branch) is self.site_meter):
@@ -195,7 +207,8 @@ class Regulator:
                     fallback_feed=fallback_feeds.get(name) if set_fallbacks else None,
                 )
                 for name in curves
-            }
+            },
+            by_deadlines=self.last_wave.by_deadlines,
         )
 
     def _fallbacks(self, total: Bid, imports: list[HeldLimit], plan: SlotPlan) -> Allocation:
