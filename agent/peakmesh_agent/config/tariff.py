@@ -138,6 +138,7 @@ class Tariff(Strict):
             per_kw=self.demand_charge_per_kw,
             weight=self.peak_weight,
             billed_kw=self.billed_peak_kw,
+            earlier_peaks_kw=[],  # Pydantic is slow to find a default that has a factory.
         )
         return [plain, *self.demand]
 

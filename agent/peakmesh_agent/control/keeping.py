@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from peakmesh_agent.control.deadlines import has_alike_slots
 from peakmesh_agent.control.regulation.regulator import WaveSummary
 from peakmesh_agent.control.slot_plan import SlotPlan
 
@@ -23,10 +24,10 @@ def serves_the_site(
     kept: SlotPlan, negotiated: SlotPlan, wave: WaveSummary, free_kw: float
 ) -> bool:
     """`kept` is `negotiated`, moved on to the next slot, in which `free_kw` is paid for."""
+    if wave.by_deadlines:  # The fast loop then finds the peak, and the order of the cars.
+        return has_alike_slots(kept.shared)
     if not wave.whole or kept.total_kw is None or _tariff_has_changed(negotiated):
         return False
-    if wave.by_deadlines:
-        return True  # The fast loop finds the peak, and the order of the cars.
     if kept.total_kw[0] > free_kw * (1 + _PLANS_ERROR):
         return False  # A rise is paid for all month, so only a new plan may decide on one.
     if not (wave.unplanned_kw and wave.causes):

@@ -166,9 +166,21 @@ class _Site:
                 fleet.observe(name, "power_kw", self._total_kw(slot))
             fleet.hurry()
             fleet.run(fleet.now_s)
-            waiting = any(bidder.pending_kw > NOISE_KW for bidder in self._bidders.values())
-            if not waiting and np.allclose(self._powers_kw(), before_kw, rtol=0, atol=NOISE_KW):
+            if self._has_settled(slot, before_kw):
                 return
+
+    def _has_settled(self, slot: int, before_kw: list[float]) -> bool:
+        """Whether one more wave would neither change a power nor tell the leader anything."""
+        if any(bidder.pending_kw > NOISE_KW for bidder in self._bidders.values()):
+            return False
+        if np.allclose(self._powers_kw(), before_kw, rtol=0, atol=NOISE_KW):
+            return True
+        return not self._meters and any(
+            each.regulator.last_wave.by_deadlines
+            and abs(each.regulator.bill.trail[-1][1] - self._total_kw(slot)) <= NOISE_KW
+            for each in self._fleet.controllers.values()
+            if each.fast_loop.leads
+        )
 
     def _draw_and_fill(self, slot: int, until_s: float) -> None:
         """A car that is full stops, and its charger says so."""

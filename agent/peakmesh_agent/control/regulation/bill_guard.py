@@ -83,6 +83,11 @@ class BillGuard:
         else:
             self._demand.add_up(seen_kw + draw.likely_kw, guessed_kw + self.absent_kw, now_s)
 
+    def count_on(self, members_kw: float, now_s: float) -> None:
+        """With no meter at all: the members draw this from now on."""
+        self.trail.append((now_s, members_kw))
+        self._demand.add_up(members_kw, 0, now_s)
+
     def ceiling(self, total: Bid, plan: SlotPlan, now_s: float) -> Ceiling:
         charges = self._demand.open_charges(now_s)
         shortest_s = 3 * self._timing.response_s

@@ -66,6 +66,7 @@ class Regulator:
         self._own = own
         self._wiring = wiring
         self._stored = stored
+        self._follow_at_once = not timing.response_s
         self._absent: dict[str, Absentees] = defaultdict(lambda: Absentees(timing))
         self._roster: tuple[Sequence[str], str] = (), ""  # The names, and their digest.
 
@@ -169,6 +170,8 @@ class Regulator:
         bill = self.bill.ceiling(total, plan, now_s)
         served = Allocation(curves, [*ceilings, bill], [*soaks, *floors])
         granted_kw = {name: served_kw(curve, served.share(name)) for name, curve in curves.items()}
+        if self._follow_at_once and self.last_wave.by_deadlines and not self.metering.reports:
+            self.bill.count_on(sum(granted_kw.values()), now_s)  # This spares a replay a wave.
 
         ramps: dict[str, float] = {}
         probes: dict[str, float] = defaultdict(float)
