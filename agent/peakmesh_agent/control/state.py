@@ -40,6 +40,7 @@ class ChargerStay(_Finite):
     """What the driver of the car at a `charger` has said."""
 
     need_told: bool = False
+    asked_kwh: float = Field(0, ge=0, le=1e9)  # In all, with what had been drawn by then.
     departure_told: bool = False
     charge_now: bool = False
     requests: int = 0  # How many, so that each is stored at once.

@@ -21,6 +21,7 @@ class PastStay(Strict):
     arrival_s: _Time
     departure_s: _Time
     energy_kwh: float = Field(ge=0, le=1e9)
+    unused_kwh: float = Field(0, ge=0, le=1e9)  # Of what its driver asked for, once it was full.
 
     @model_validator(mode="after")
     def _lasts(self) -> Self:

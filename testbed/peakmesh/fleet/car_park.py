@@ -41,6 +41,7 @@ class _Car:
     placement: Placement
     file: SessionFile | None
     switching: tuple[float, ...] = ()  # Its minimum power, run and rest, if it has them.
+    row: int = 0  # In the file, for a car that came before the horizon.
 
 
 @dataclass
@@ -79,12 +80,13 @@ def park(fleet: Fleet, told: Told = "truth") -> CarPark:
             bays.append(bay)
         bay.free_from_slot = math.ceil((car.departure_s - start_s) / slot_s)
         times = {"arrival_s": car.arrival_s, "departure_s": car.departure_s}
+        told_of = signals.get(car.name, {})
         if car.name in fleet.members:
-            told_of = signals.get(car.name, {})
             visit = Visit(car.name, bay.name, **times, energy_kwh=car.energy_kwh, told=told_of)
             visits.append(visit)
         else:
-            bay.past.append(PastStay(**times, energy_kwh=car.energy_kwh))
+            unused_kwh = max(told_of.get("energy_kwh", 0) - car.energy_kwh, 0)
+            bay.past.append(PastStay(**times, energy_kwh=car.energy_kwh, unused_kwh=unused_kwh))
     chargers = {bay.name: _charger(fleet, bay, bays, told) for bay in bays}
     later = {bay.name for bay in bays if bay.name != bay.first.name and not bay.past}
     return CarPark(chargers, later, visits)
@@ -125,6 +127,7 @@ def _past_cars(fleet: Fleet) -> list[_Car]:
             session.power_max_kw,
             fleet.members[file.car_name(file.rows[0])].placement,
             file,
+            row=session.row,
         )
         for file in fleet.session_files
         if file.rows
@@ -145,7 +148,8 @@ def _signals(fleet: Fleet, cars: list[_Car], told: Told) -> dict[str, dict[str, 
     arrivals_s = {car.name: car.arrival_s for car in cars}
     end_s = fleet.shared.horizon.end_utc.timestamp()
     for file in fleet.session_files if told == "claimed" else []:
-        for name, claim in file.claims(fleet.shared.horizon).items():
+        rows = file.rows + [car.row for car in cars if car.row and car.file is file]
+        for name, claim in file.claims(fleet.shared.horizon, rows).items():
             said = {"energy_kwh": claim.energy_kwh, "departure": claim.departure_s}
             signals[name] = {key: value for key, value in said.items() if value is not None}
             if claim.energy_kwh and claim.departure_s and claim.departure_s > end_s:

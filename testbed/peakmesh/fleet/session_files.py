@@ -59,12 +59,12 @@ class SessionFile:
             at for at in stays if before.start_utc < at.arrival and at.departure < before.end_utc
         ]
 
-    def claims(self, horizon: Horizon) -> dict[str, "Claim"]:
+    def claims(self, horizon: Horizon, rows: list[int]) -> dict[str, "Claim"]:
         """By the car's name."""
         from peakmesh_agent.timeseries.files.claims import read_claims
 
         try:
-            claims = read_claims(self.spec, self.base, horizon, self.rows)
+            claims = read_claims(self.spec, self.base, horizon, rows)
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
         return {self.car_name(row): claim for row, claim in claims.items()}

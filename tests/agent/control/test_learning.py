@@ -186,3 +186,16 @@ def test_a_car_with_a_least_power_keeps_it_beside_a_reserve():
     wanted_kw = post.controller.replanner.latest.wanted_kw
     assert wanted_kw.sum() == pytest.approx(9)
     assert wanted_kw[wanted_kw > 1e-6].min() >= 4 - 1e-6
+
+
+@pytest.mark.parametrize(("is_full", "unused_kwh"), [(True, 20), (False, 0)])
+def test_only_a_full_car_shows_that_its_driver_asked_for_too_much(is_full, unused_kwh):
+    post = Post()
+    post.estimator.is_measured = True
+    post.estimator.observe("plugged", 1, at(0, 8))
+    post.estimator.observe("energy_kwh", 30, at(0, 8))
+    post.estimator.advance(at(0, 8), at(0, 9), 10)
+    post.estimator.limit_rate(1, 0 if is_full else None)
+    post.estimator.observe("plugged", 0, at(0, 16))
+    [[stay]] = post.restarted(at(0, 17)).controller.state.belief.days.values()
+    assert (stay.energy_kwh, stay.unused_kwh) == (10, unused_kwh)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import peakmesh
+from peakmesh.simulation.replay import replay_fleet
 from support.fleets import fleet, house, write
 from support.tools import peakmesh as command
 
@@ -114,3 +115,25 @@ def test_replays_under_several_limits_say_how_small_a_connection_would_do(tmp_pa
     [percent] = re.findall(r" 3 kW: peak 3.0 kW, 2 loads short, (\S+) % of the cars", done.stdout)
     assert 70 < float(percent) <= 75  # Eight hours at 3 kW are 24 of 32 kWh.
     assert "How small a connection would do?" in (tmp_path / "report.html").read_text()
+
+
+def test_drivers_who_usually_ask_for_too_much_raise_the_peak_less(tmp_path):
+    honest, greedy = [(6, 14, 16, 16, 14)], [(6, 14, 16, 32, 14)]
+    believed = peakmesh.replay(car_park(tmp_path, greedy, honest), told="claimed")
+    doubted = peakmesh.replay(car_park(tmp_path, greedy, greedy), told="claimed")
+    assert believed.peak_kw == pytest.approx(4)
+    assert doubted.peak_kw < 3.5 and delivered_kwh(doubted) == pytest.approx([16])
+
+
+def test_a_doubted_claim_that_is_true_is_still_met(tmp_path):
+    table = car_park(tmp_path, [(6, 14, 32, 32, 14)], [(6, 14, 8, 32, 14)])
+    assert delivered_kwh(peakmesh.replay(table, told="claimed")) == pytest.approx([32])
+
+
+def test_a_car_park_plans_twice_a_day_and_still_finds_the_lowest_peak(tmp_path):
+    stays = [(6, 14, 16), (7.5, 11, 7), (8.2, 20, 30)]
+    table = car_park(tmp_path, stays, stays, slots=24)
+    done = replay_fleet(peakmesh.load_fleet(table))
+    assert len(done.rounds) == 2
+    assert done.plan.peak_kw == pytest.approx(peakmesh.simulate(table).peak_kw, rel=0.05)
+    assert delivered_kwh(done.plan) == pytest.approx([16, 7, 30])

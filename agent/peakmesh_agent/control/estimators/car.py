@@ -116,11 +116,12 @@ class CarEstimator(StateEstimator, ABC):
         stay = self._stay_with_need(plan, now_s)
         if stay is None:
             return later_kwh
+        need_kwh = self._likely_need_kwh(now_s)
         kwh_per_s = self._rate_kw / 3600
         leaves_s = self._finish_s(stay)
         if leaves_s <= now_s:  # It has overstayed, so it charges flat out.
-            leaves_s = now_s + self._need_kwh / max(kwh_per_s, 1e-9)
-        can_have_kwh = min(self._need_kwh, kwh_per_s * (leaves_s - now_s))
+            leaves_s = now_s + need_kwh / max(kwh_per_s, 1e-9)
+        can_have_kwh = min(need_kwh, kwh_per_s * (leaves_s - now_s))
         own_kwh: Vector = (can_have_kwh - kwh_per_s * (leaves_s - times_s).clip(0)).clip(0)
         return own_kwh + later_kwh
 
@@ -210,6 +211,13 @@ class CarEstimator(StateEstimator, ABC):
         """What the car that is leaving should be remembered with."""
         return self._drawn_kwh
 
+    def _unused_kwh(self) -> float:
+        """Likewise, what its driver asked for and it did not take."""
+        return 0
+
+    def _likely_need_kwh(self, now_s: float) -> float:
+        return self._need_kwh
+
     def _leaves_s(self, departure_s: float) -> float:
         """In a replay, every car must have its energy when the horizon ends."""
         return min(departure_s, self._slots.start_of(self._slots.count))
@@ -243,7 +251,8 @@ class CarEstimator(StateEstimator, ABC):
         if plugged == self._stored.plugged:
             return
         if self._stored.plugged and self._stored.stay:
-            self._history.record(self._stored.stay.arrival_s, now_s, self._delivered_kwh())
+            arrival_s = self._stored.stay.arrival_s
+            self._history.record(arrival_s, now_s, self._delivered_kwh(), self._unused_kwh())
         self._stored.plugged = plugged
         self._stored.stay = None
         self.revision += 1

@@ -14,6 +14,7 @@ from peakmesh_agent.loads.charger import Charger
 from peakmesh_agent.loads.ev import Ev
 
 _TOP_UP_AHEAD_S = 60  # A guess is raised this long before it would run out, to leave no gap.
+_FULL_RATE = 0.1  # A car that takes less than this share of the charger's power is full.
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,17 @@ class ChargerEstimator(CarEstimator):
             return self._drawn_kwh
         return min(self._drawn_kwh, self._charger.energy_kwh)
 
+    def _unused_kwh(self) -> float:
+        """A car that left before it was full might have taken it all."""
+        is_full = not self._need_kwh or self._rate_kw < _FULL_RATE * self._max_kw
+        if not (is_full and self.is_measured):
+            return 0
+        return max(self._known.asked_kwh - self._drawn_kwh, 0)
+
+    def _likely_need_kwh(self, now_s: float) -> float:
+        is_a_claim = self._known.need_told and not self._known.charge_now
+        return self._need_kwh * (self._guesser.likely_share(now_s) if is_a_claim else 1)
+
     def _leaves_s(self, departure_s: float) -> float:
         """A replay's end does not bring a guessed departure forward."""
         return super()._leaves_s(departure_s) if self._known.departure_told else departure_s
@@ -140,6 +152,8 @@ class ChargerEstimator(CarEstimator):
         super()._apply(key, value, measured_s)
         if key == "energy_kwh":
             known.need_told = True
+            if value:  # 0 only says that the car is full.
+                known.asked_kwh = self._drawn_kwh + self._need_kwh
             known.top_up_by_s = 0
         elif stay.departure_s == value and not known.departure_told:
             known.departure_told = True

@@ -16,6 +16,9 @@ _LEAVE_SOONER = (
 _LIKE_HOURS = 2  # Cars that came within about this much of the same time of day count most.
 _UNLIKE = 0.02  # What the others count for.
 _SHORTEST_GUESS_S = 900
+# Of the share by which drivers have asked for too much. The cars that do take it all must still be
+# served, and if that comes as a surprise, it sets a peak.
+_CLAIMS_DOUBTED = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,16 @@ class StayGuesser:
         if len(weight) < _STAYS_NEEDED or not more.any():
             return None
         return float(np.average(like.energy_kwh[more], weights=weight[more])) - drawn_kwh
+
+    def likely_share(self, now_s: float) -> float:
+        """How much of the need that a driver has given to count on, before the peak is raised."""
+        day = self._history.day_of(now_s)
+        like = self._history.like(day, day)
+        weight = like.day_weight[like.day]
+        unused_kwh = float(weight @ like.unused_kwh)
+        # The config's guess counts as one car that took it all, so that one stay proves little.
+        asked_kwh = float(weight @ like.energy_kwh) + unused_kwh + self._energy_kwh
+        return 1 - _CLAIMS_DOUBTED * unused_kwh / asked_kwh
 
     def top_up(self, now_s: float) -> Guess:
         """For a car that has had what was guessed, and is still drawing."""

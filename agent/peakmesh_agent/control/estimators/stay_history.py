@@ -27,6 +27,7 @@ class LikeDays:
     arrival_s: Vector
     departure_s: Vector
     energy_kwh: Vector
+    unused_kwh: Vector
 
 
 class StayHistory:
@@ -64,10 +65,17 @@ class StayHistory:
             # By nearness, so that days from a clock that was wrong are the first to go.
             self._changed(today)
 
-    def record(self, arrival_s: float, departure_s: float, energy_kwh: float) -> None:
+    def record(
+        self, arrival_s: float, departure_s: float, energy_kwh: float, unused_kwh: float = 0
+    ) -> None:
         if 0 <= arrival_s < departure_s < 1e10:
             self.watch(arrival_s)
-            stay = PastStay(arrival_s=arrival_s, departure_s=departure_s, energy_kwh=energy_kwh)
+            stay = PastStay(
+                arrival_s=arrival_s,
+                departure_s=departure_s,
+                energy_kwh=energy_kwh,
+                unused_kwh=unused_kwh,
+            )
             self._add(self._days, stay)
             self._like.clear()
 
@@ -108,14 +116,18 @@ class StayHistory:
             if _is_weekend(earlier) == _is_weekend(day):
                 shift_s = self._noon_s(day) - self._noon_s(earlier)
                 rows += [
-                    (len(weights), at.arrival_s + shift_s, at.departure_s + shift_s, at.energy_kwh)
+                    (
+                        len(weights),
+                        at.arrival_s + shift_s,
+                        at.departure_s + shift_s,
+                        at.energy_kwh,
+                        at.unused_kwh,
+                    )
                     for at in self._days[earlier]
                 ]
                 weights.append(0.5 ** (age / _HALF_LIFE_DAYS))
-        number, arrival_s, departure_s, energy_kwh = np.reshape(rows, (-1, 4)).T
-        return LikeDays(
-            np.array(weights), number.astype(np.intp), arrival_s, departure_s, energy_kwh
-        )
+        number, *stays = np.reshape(rows, (-1, 5)).T
+        return LikeDays(np.array(weights), number.astype(np.intp), *stays)
 
     def _noon_s(self, day: date) -> float:
         return datetime.combine(day, time(12), self._zone).timestamp()
