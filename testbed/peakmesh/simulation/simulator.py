@@ -3,6 +3,7 @@
 import heapq
 import math
 import random
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -29,7 +30,7 @@ class _DueEvents:
     """All that happens at one instant: starts and faults, then deliveries, then timers."""
 
     actions: list[Callable[[], None]] = field(default_factory=list)
-    deliveries: list[Delivery] = field(default_factory=list)
+    deliveries: dict[str, list[Delivery]] = field(default_factory=lambda: defaultdict(list))
     wakes: list[str] = field(default_factory=list)
 
 
@@ -101,19 +102,16 @@ class Simulator:
         while self.next_s < until_s:
             self.now_s = heapq.heappop(self._times)
             due = self._due.pop(self.now_s)
-            to_poll = dict.fromkeys(due.wakes)
             for action in due.actions:
                 action()
-            for delivery in due.deliveries:
-                self._deliver(delivery)
-                to_poll[delivery.receiver] = None
-            for name in to_poll:
-                self._poll(name)
+            # One agent at a time, as a large fleet does not fit in the processor's caches.
+            for name in dict.fromkeys([*due.wakes, *due.deliveries]):
+                self._serve(name, due.deliveries.pop(name, []))
         return self.record
 
     def post(self, time_s: float, delivery: Delivery) -> None:
         if delivery.receiver in self._names:
-            self._at(time_s).deliveries.append(delivery)
+            self._at(time_s).deliveries[delivery.receiver].append(delivery)
         else:
             self.outgoing.append((time_s, delivery))
 
@@ -154,27 +152,25 @@ class Simulator:
     def _unfreeze(self, name: str) -> None:
         agent = self._agents.get(name)
         if agent and agent.backlog is not None:
-            self._at(self.now_s).deliveries += agent.backlog
+            self._at(self.now_s).deliveries[name] += agent.backlog
             self._at(self.now_s).wakes.append(name)
             agent.backlog = None
 
-    def _deliver(self, delivery: Delivery) -> None:
-        sender, receiver, message = delivery
-        agent = self._agents.get(receiver)
+    def _serve(self, name: str, deliveries: list[Delivery]) -> None:
+        agent = self._agents.get(name)
         if agent is None:
             return
         if agent.backlog is not None:
-            agent.backlog.append(delivery)
+            agent.backlog += deliveries
             return
-        try:
-            agent.node.receive(sender, message, self.now_s)
-        except PeerError as error:
-            agent.node.counts[error.reason] += 1
+        for sender, _, message in deliveries:
+            try:
+                agent.node.receive(sender, message, self.now_s)
+            except PeerError as error:
+                agent.node.counts[error.reason] += 1
+        self._poll(name, agent)
 
-    def _poll(self, name: str) -> None:
-        agent = self._agents.get(name)
-        if agent is None or agent.backlog is not None:
-            return
+    def _poll(self, name: str, agent: _SimulatedAgent) -> None:
         node = agent.node
         now_s = self.now_s
         record = self.record
