@@ -17,7 +17,6 @@ from peakmesh_agent.negotiation.sums import BoundSum, CheckSum, FleetTotals
 from peakmesh_agent.negotiation.trials import TrialSearch
 from peakmesh_agent.negotiation.tuning import (
     PenaltyScale,
-    decayed_energy_weight,
     limit_margin_kw,
     slot_prices,
 )
@@ -94,7 +93,7 @@ class ConvergenceMonitor:
         # A billed peak is paid whatever we do, and must not hide what can still be saved.
         self._sunk_cost = 0 if shared.live else self._objective.sunk_cost
         self._energy_weight = energy_weight
-        self._penalty_scale = PenaltyScale(self._objective.price, self._height, live=shared.live)
+        self._penalty_scale = PenaltyScale(shared, self._objective, self._height)
         self._stages: Stages | None = None  # From the first check on.
         self._multipliers = np.zeros(len(self._objective.allowance))  # The latest check's mean.
         self._checked_round = 0  # The latest round whose check has arrived,
@@ -115,7 +114,9 @@ class ConvergenceMonitor:
                 self._add_check(fleet_sum.round, check, self._totals)
         elif self._stages:
             answer = BoundSum.from_vector(fleet_sum.values)
-            self._stages.bound_requests.answer(self._stages.proof, fleet_sum.round, answer)
+            parts = self._stages.bound_requests.answer(self._stages.proof, fleet_sum.round, answer)
+            if parts:
+                self._penalty_scale.rebalance(parts)
 
     def progress(self) -> Progress | None:
         if self._stages is None:
@@ -161,8 +162,8 @@ class ConvergenceMonitor:
         self._broadcast_round = checked
         stages = self._stages
         if not (stages and stages.proof.breaking_ties):
-            tolerance = self._shared.solver.tolerance
-            self._energy_weight = decayed_energy_weight(self._energy_weight, tolerance)
+            # As low as this, it no longer hinders the proof.
+            self._energy_weight = min(self._energy_weight, self._shared.solver.tolerance)
         broadcast = Broadcast(
             judged=checked,
             keep=(checked,),

@@ -64,12 +64,14 @@ class Proof:
         self.tolerance = tolerance
         self.breaking_ties = breaking_ties
         first = first.under(objective)
+        self.latest = first
         self.best = first  # The least excess over the limits, and then the least value.
         self.preferred = first  # Likewise, by `tie_broken_value`.
         self.lower: dict[Bound, float] = dict.fromkeys(get_args(Bound), -math.inf)
         self._recent_means_kw: deque[float] = deque(maxlen=_SETTLED_CHECKS)
 
     def add(self, candidate: Candidate) -> None:
+        self.latest = candidate
         self._recent_means_kw.append(candidate.mean_kw)
         self.best = min(self.best, candidate, key=lambda c: (c.excess_kw, c.value))
         self.preferred = min(
@@ -77,12 +79,9 @@ class Proof:
         )
         self._update_breaking_ties()
 
-    def raise_bound(self, bound: Bound, lower: float) -> float:
-        """Returns by how much it rose."""
-        gain = max(lower - self.lower[bound], 0)
+    def raise_bound(self, bound: Bound, lower: float) -> None:
         self.lower[bound] = max(self.lower[bound], lower)
         self._update_breaking_ties()
-        return gain
 
     def tie_broken_value(self, candidate: Candidate) -> float:
         if not self.breaking_ties:
@@ -105,13 +104,19 @@ class Proof:
     def limit_is_unreachable(self) -> bool:
         return bool(self.best.excess_kw) and self.lower["excess"] > LIMIT_SLACK_KW
 
-    def _update_breaking_ties(self) -> None:
-        if not self.breaking_ties or self.preferred.excess_kw:
-            return
+    @property
+    def awaited_gap(self) -> float:
+        """The gap that ends the breaking of ties, and after that the one that proves the plan."""
+        allowed_gap = self.allowed_gap(self.preferred)
+        if not self.breaking_ties:
+            return allowed_gap
         means_kw = self._recent_means_kw
         tolerance_kw = self.tolerance * abs(self.preferred.mean_kw)
         settled = len(means_kw) == _SETTLED_CHECKS and max(means_kw) - min(means_kw) <= tolerance_kw
         tolerances = _SETTLED_ENERGY_TOLERANCES if settled else _ENERGY_TOLERANCES
-        tolerance = max(TIE_BREAK_WEIGHT * tolerance_kw, self.allowed_gap(self.preferred) / _FINEST)
-        gap = self.tie_broken_value(self.preferred) - self.lower["with_energy"]
-        self.breaking_ties = gap > tolerance * tolerances
+        return tolerances * max(TIE_BREAK_WEIGHT * tolerance_kw, allowed_gap / _FINEST)
+
+    def _update_breaking_ties(self) -> None:
+        if self.breaking_ties and not self.preferred.excess_kw:
+            gap = self.tie_broken_value(self.preferred) - self.lower["with_energy"]
+            self.breaking_ties = gap > self.awaited_gap
