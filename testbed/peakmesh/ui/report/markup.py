@@ -45,6 +45,8 @@ def render_report(
         "priced": fleet.shared.tariff is not None,
     }
     negotiation = _replans(replans) if replans else _convergence(fleet, plan, convergence)
+    # Where cars took turns at chargers, the fleet file's graph is not the one that was used.
+    graph = [] if replay and replay.agents != len(fleet.members) else [_graph(fleet)]
     main = _tag(
         "main",
         *_summary(fleet, plan, cases),
@@ -53,7 +55,7 @@ def render_report(
         _comparison(fleet, plan, cases),
         *([_limits(fleet, cases)] if has_wiring(fleet) else []),
         *([_blocks()] if blocks else []),
-        _tag("div", negotiation, _graph(fleet, replay), css="columns"),
+        _tag("div", negotiation, *graph, css="columns"),
         _section(
             "Each load",
             "Its power, with the uncontrolled power dashed, and its state inside the allowed band.",
@@ -97,7 +99,7 @@ def _totals(fleet: Fleet, plan: Plan, cases: Comparison, replay: Replay | None) 
     if any(power_kw.min() < -1e-6 for power_kw in cases.after.loads_kw.values()):
         text += " What is below zero is fed in, and the net total is what the connection carries."
     if plan.status == "replayed":
-        text += " Live, the agents replan before each slot and know of no car until it arrives."
+        text += " Live, the agents know of no car until it arrives."
         if replay and charging_of(fleet, plan).cars:
             text += f" They were told {what_agents_knew(replay.told, replay.past_stays)}."
         if cases.central:
@@ -196,7 +198,7 @@ def _replans(replans: Sequence[int]) -> _Markup:
     return _section("Replanning", text, _tag("div", id="replans"))
 
 
-def _graph(fleet: Fleet, replay: Replay | None) -> _Markup:
+def _graph(fleet: Fleet) -> _Markup:
     links = data.link_count(fleet)
     hidden = ", too many to show" if links > data.MOST_LINKS else ""
     text = (
@@ -204,10 +206,6 @@ def _graph(fleet: Fleet, replay: Replay | None) -> _Markup:
         f"{hidden}. Each agent talks only to its "
         "neighbours, and keeps its load's model to itself."
     )
-    if replay and replay.agents != len(fleet.members):
-        text += (
-            f" In the replay cars took turns at chargers: {replay.agents:,} agents on such a graph."
-        )
     return _section("Who talks to whom", text, _tag("div", id="graph"), _tag("div", id="kinds"))
 
 

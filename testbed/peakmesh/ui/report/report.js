@@ -136,6 +136,7 @@ function drawLoads() {
   const browser = new LoadBrowser($("loads"), plot);
   browser.show(loads);
   plot();
+  if (!$("graph")) return plot;
   const nodes = loads.map(({ name, kind, missing, badges, facts }) => ({
     name,
     color: missing ? "var(--bad)" : kindOf(kind).color,
