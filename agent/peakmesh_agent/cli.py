@@ -12,6 +12,7 @@ from pathlib import Path
 from peakmesh_protocol.system.cli import (
     exit_status,
     logging_in_background,
+    run_as_batch_job,
     start_logging,
     use_one_thread,
 )
@@ -43,6 +44,8 @@ def _run(paths: list[Path], supervised: bool) -> int:
     gc.collect()
     gc.freeze()  # What is loaded by now stays, so collections need not go through it.
     live = all(config.live for config in configs)
+    if not any(config.live for config in configs):
+        run_as_batch_job()
     with ExitStack() as at_exit:
         if live:
             at_exit.enter_context(logging_in_background())

@@ -6,11 +6,22 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from peakmesh_protocol.errors import InputError, RunError
 
 _MOST_WAITING_LINES = 1000
+
+
+def run_as_batch_job() -> None:
+    """On Linux, this thread and its later ones keep their share of the CPU, but interrupt no other.
+
+    Agents that share a core then switch half as often, and read more messages at each wake-up.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:  # Any other is the operator's choice.
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def use_one_thread() -> None:
