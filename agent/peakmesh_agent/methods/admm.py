@@ -9,7 +9,7 @@ from peakmesh_agent.problem.objective import Objective
 from peakmesh_protocol.types import Vector
 
 RELAXATION = 1.6  # α
-PENALTY = 0.03  # c per slot and kW, on a graph of degree 4.
+PENALTY = 0.06  # c per slot and kW, on a graph of degree 4.
 AVERAGING = 17  # Each of the two averages of x covers about the last 1/AVERAGING of the rounds.
 FIXED_LOAD_SHARE = 0.3  # Of the penalty, for a load that cannot move: it only adds inertia.
 TRANSFER_LEAD = 0.17  # β. On a bipartite graph the rounds diverge from 0.2 on.

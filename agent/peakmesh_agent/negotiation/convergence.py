@@ -93,7 +93,7 @@ class ConvergenceMonitor:
         # A billed peak is paid whatever we do, and must not hide what can still be saved.
         self._sunk_cost = 0 if shared.live else self._objective.sunk_cost
         self._energy_weight = energy_weight
-        self._penalty_scale = PenaltyScale(shared, self._objective, self._height)
+        self._penalty_scale = PenaltyScale(shared, self._objective, totals)
         self._stages: Stages | None = None  # From the first check on.
         self._multipliers = np.zeros(len(self._objective.allowance))  # The latest check's mean.
         self._checked_round = 0  # The latest round whose check has arrived,
@@ -116,7 +116,7 @@ class ConvergenceMonitor:
             answer = BoundSum.from_vector(fleet_sum.values)
             parts = self._stages.bound_requests.answer(self._stages.proof, fleet_sum.round, answer)
             if parts:
-                self._penalty_scale.rebalance(parts)
+                self._penalty_scale.follow_gap(parts)
 
     def progress(self) -> Progress | None:
         if self._stages is None:
@@ -193,6 +193,10 @@ class ConvergenceMonitor:
             margin_kw = min(stages.overload.margin_kw, MAX_KW)
         elif proof.objective.limits:
             margin_kw = limit_margin_kw(proof, multipliers, self._sunk_cost)
+        if stages.least_excess:  # The rounds then work on another objective than the gap's.
+            self._penalty_scale.reset_balance()
+        else:
+            self._penalty_scale.follow_excess(proof.latest.excess_kw)
         scale_kw = self._penalty_scale.update(
             self._totals.mean_kw, slot_prices(proof.objective, multipliers), self._energy_weight
         )

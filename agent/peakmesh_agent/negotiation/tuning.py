@@ -1,5 +1,7 @@
 """How the root tunes the rounds, so that users need not. docs/methods.md gives the reasons."""
 
+import math
+
 import numpy as np
 
 from peakmesh_agent.negotiation.bound_requests import GapParts
@@ -7,24 +9,29 @@ from peakmesh_agent.negotiation.proof import TIE_BREAK_WEIGHT, Proof
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.problem.objective import Objective, variation
 from peakmesh_protocol.messages import MAX_KW
+from peakmesh_protocol.tree import FleetSum
 from peakmesh_protocol.types import Vector
 
 _SENSITIVE_SHARE = 0.05
 
 _LEAST_PRICE_SUM = 0.01  # The scale is divided by the sum of the prices, but by this at least,
 _LEAST_PRICE_SUM_LIVE = 0.3  # or by this in a live fleet.
-_SHORT_TREE = 3  # On a higher tree the scale grows,
+_SHORT_TREE = 3  # On a higher tree than this, or than a bushy one of as many loads, the scale grows
 _HEIGHT_EXPONENT = 0.75  # with this power of the height.
+_BUSHY_CHILDREN = 3
 _WIDE_SPREAD = 0.6  # Prices that spread over this share of the slots get the full penalty.
 _LEAST_SCALE_KW = 1e-5
 _MOST_SCALE_KW = 1e8
 _RESCALE_FACTOR = 1.4  # Each change disturbs the iterates, so a smaller one is not made.
 
-_FIRST_BALANCE = 2.0
 _MISPRICED_RATIO = 2  # The scale holds still while that part of the gap is this many of the other.
 _BALANCE_GAIN = 0.4  # Otherwise it moves by this power of how far off the ratio is,
 _LARGEST_RATIO = 4  # which counts as this factor at most.
-_LARGEST_BALANCE = 16
+_MOST_BALANCE = 8
+_LEAST_BALANCE = 1 / 32
+_LEAST_BALANCE_WIRED = 0.5  # There margins and wasteful batteries leave priced rows unfilled.
+_STILL_SHARE = 0.1  # An excess holds still if a check changes it by less than this share,
+_STILL_FACTOR = 0.8  # and then the balance shrinks by this.
 _TINY_GAP = 1e-9
 
 _MARGIN_COST_SHARE = 0.4  # Of the allowed gap, that aiming within the limits may cost.
@@ -53,25 +60,37 @@ class PenaltyScale:
     the scale also follows whichever of the two holds up the proof.
     """
 
-    def __init__(self, shared: SharedSettings, objective: Objective, tree_height: int) -> None:
+    def __init__(self, shared: SharedSettings, objective: Objective, totals: FleetSum) -> None:
         self._price_variation = variation(objective.price)
-        self._height_factor = max(tree_height / _SHORT_TREE, 1) ** _HEIGHT_EXPONENT
+        short_height = max(_SHORT_TREE, math.log(len(totals.members), _BUSHY_CHILDREN))
+        self._height_factor = max(totals.height / short_height, 1) ** _HEIGHT_EXPONENT
         self._least_price_sum = _LEAST_PRICE_SUM_LIVE if shared.live else _LEAST_PRICE_SUM
         self._is_admm = shared.solver.method == "admm"
-        self._balance = _FIRST_BALANCE if self._is_admm else 1.0
-        # Margins and wasteful batteries leave priced rows unfilled, whatever the scale.
-        self._least_balance = (
-            1.0 if objective.limits or len(objective.constraints) > 1 else 1 / _LARGEST_BALANCE
-        )
+        self._balance = 1.0
+        is_wired = objective.limits or len(objective.constraints) > 1
+        self._least_balance = _LEAST_BALANCE_WIRED if is_wired else _LEAST_BALANCE
+        self._excess_kw = 0.0  # Of the last check.
         self._scale_kw = np.inf
 
-    def rebalance(self, parts: GapParts) -> None:
-        if not self._is_admm:
-            return
+    def follow_gap(self, parts: GapParts) -> None:
         ratio = _MISPRICED_RATIO * max(parts.misplaced, _TINY_GAP) / max(parts.mispriced, _TINY_GAP)
-        # On a high tree, many answers are under way before a change shows in them.
-        step = _within(ratio, _LARGEST_RATIO) ** (_BALANCE_GAIN / self._height_factor)
-        self._balance = min(max(self._balance * step, self._least_balance), _LARGEST_BALANCE)
+        ratio = min(max(ratio, 1 / _LARGEST_RATIO), _LARGEST_RATIO)
+        self._rebalance(ratio**_BALANCE_GAIN, self._least_balance)
+
+    def follow_excess(self, excess_kw: float) -> None:
+        """An excess over the limits that holds still is waiting for its price to climb."""
+        if abs(excess_kw - self._excess_kw) < _STILL_SHARE * excess_kw:
+            self._rebalance(_STILL_FACTOR, _LEAST_BALANCE)
+        self._excess_kw = excess_kw
+
+    def reset_balance(self) -> None:
+        self._balance = 1.0
+
+    def _rebalance(self, factor: float, least: float) -> None:
+        if self._is_admm:
+            # On a high tree, many sums are under way before a change shows in them.
+            balance = self._balance * factor ** (1 / self._height_factor)
+            self._balance = min(max(balance, least), _MOST_BALANCE)
 
     def update(self, mean_load_kw: float, prices: Vector, energy_weight: float) -> float:
         """Returns the scale to broadcast, given the fleet's mean `slot_prices`."""
@@ -85,11 +104,6 @@ class PenaltyScale:
             # Rounded to a power of √2: in a fleet of equal loads, the mean is everyone's size.
             self._scale_kw = float(2 ** (np.rint(2 * np.log2(scale_kw)) / 2))
         return self._scale_kw
-
-
-def _within(value: float, factor: float) -> float:
-    """At most this factor from 1, either way."""
-    return min(max(value, 1 / factor), factor)
 
 
 def slot_prices(objective: Objective, multipliers: Vector) -> Vector:
