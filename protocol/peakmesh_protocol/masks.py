@@ -20,8 +20,12 @@ class Masks:
 
     def __init__(self, name: str, ours: dict[str, bytes], theirs: dict[str, bytes]) -> None:
         """The secrets that were sent to, and received from, each neighbour."""
-        self._added = [ours[peer] + theirs[peer] for peer in theirs if name < peer]
-        self._subtracted = [theirs[peer] + ours[peer] for peer in theirs if name > peer]
+        self._secrets = [
+            ours[peer] + theirs[peer] if name < peer else theirs[peer] + ours[peer]
+            for peer in theirs
+        ]
+        signs = [1 if name < peer else -1 for peer in theirs]
+        self._signs = np.array(signs, np.int64).view(np.uint64)  # Modulo 2⁶⁴.
 
     def hide(self, label: str, values: Vector) -> Words:
         """Every sum needs a label of its own: a mask that is used twice hides nothing."""
@@ -29,10 +33,8 @@ class Masks:
         words = np.rint(values / RESOLUTION).astype(np.int64).view(np.uint64)
         suffix = label.encode()
         size = words.nbytes
-        for secret in self._added:
-            words += np.frombuffer(shake_128(secret + suffix).digest(size), "<u8")
-        for secret in self._subtracted:
-            words -= np.frombuffer(shake_128(secret + suffix).digest(size), "<u8")
+        masks = b"".join([shake_128(secret + suffix).digest(size) for secret in self._secrets])
+        words += self._signs.dot(np.ndarray((len(self._secrets), len(words)), "<u8", masks))
         return words
 
 

@@ -177,7 +177,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def encode(message: BaseModel) -> bytes:
-    frame: bytes = msgpack.packb(message.model_dump())
+    frame: bytes = msgpack.packb(message.__pydantic_serializer__.to_python(message))
     return frame
 
 
@@ -197,11 +197,12 @@ def decode(frame: bytes, model: type[Model], spoken: int = VERSION) -> Model:
             "version", f"it speaks protocol {version} and we speak {spoken}: upgrade the older one"
         )
     try:
-        return model.model_validate(fields)
+        decoded: Model = model.__pydantic_validator__.validate_python(fields)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         place = ".".join(map(str, first["loc"]))
         raise PeerError("malformed", f"{place!r:.80}: {first['msg']!r:.120}") from None
+    return decoded
 
 
 def pack(values: Vector) -> bytes:

@@ -84,19 +84,18 @@ class Tree:
 
     def parts(self) -> tuple[Part, ...]:
         """The sums that our whole subtree has now contributed to, oldest first."""
-        if not self._neighbours_agree:
+        if not (self._sums and self._neighbours_agree):
             return ()
-        ready = [
-            (key, entry)
-            for key, entry in self._sums.items()
-            if not entry.sent and len(entry.parts) >= len(self.children)
-        ]
-        del ready[MAX_PARTS:]
-        for key, entry in ready:
-            entry.sent = True
-            if self._confirmed:
-                del self._sums[key]
-        return tuple(self._add(*key, entry) for key, entry in ready)
+        parts = []
+        for key, entry in [*self._sums.items()]:
+            if not entry.sent and len(entry.parts) >= len(self.children):
+                entry.sent = True
+                if self._confirmed:
+                    del self._sums[key]
+                parts.append(self._add(*key, entry))
+                if len(parts) == MAX_PARTS:
+                    break
+        return tuple(parts)
 
     def completed_sums(self) -> list[FleetSum]:
         """At the root, whose subtree is the fleet: the masks have cancelled."""

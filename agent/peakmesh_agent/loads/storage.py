@@ -147,7 +147,7 @@ class Storage(Model):
 
     def _replay(self, moves: Vector) -> Schedule:
         """Bends the moves just enough to keep the limits, which removes a solver's noise."""
-        moves = moves.clip(-self._fall, self._rise)
+        moves = self._possible(moves)
         retention = self._retention
         level = self._initial
         levels = []
@@ -184,9 +184,14 @@ class Storage(Model):
 
     def _power_along(self, levels: Vector) -> Vector:
         before = np.concatenate(([self._initial], levels[:-1]))
-        moves = (levels - self._retention * before - self._drift).clip(-self._fall, self._rise)
+        moves = self._possible(levels - self._retention * before - self._drift)
         power_kw: Vector = moves / np.where(moves > 0, self._gain, self._discharge_gain)
         return power_kw
+
+    def _possible(self, moves: Vector) -> Vector:
+        """As `clip`, which takes twice as long."""
+        possible: Vector = np.minimum(np.maximum(moves, -self._fall), self._rise)
+        return possible
 
     def _of_active(self, *columns: Vector) -> list[list[float]]:
         rows: list[list[float]] = np.array(columns).T[self._active].tolist()

@@ -1,18 +1,18 @@
 """One agent's share of the fleet's objective, as the root's latest broadcast has adjusted it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from peakmesh_agent.negotiation.shared_settings import SharedSettings
 from peakmesh_agent.problem.nonconvex import Trial
-from peakmesh_agent.problem.objective import Concession
+from peakmesh_agent.problem.objective import Concession, Objective
 from peakmesh_protocol.types import Vector
 
 
-@dataclass(frozen=True, kw_only=True)
-class Adjustment:
+class Adjustment(NamedTuple):
     """The fields of a `Broadcast` that bear on the objective."""
 
     members: int
@@ -33,8 +33,6 @@ class LocalObjective:
         self._shared = shared
         self._private_price = private_price
         self._concessions: Mapping[int, Concession] | None = None
-        self._whole = shared.objective
-        self._whole_key: object = None  # What that was made from.
 
     def adjust(
         self, adjustment: Adjustment, concessions: Mapping[int, Concession] | None = None
@@ -44,19 +42,24 @@ class LocalObjective:
             return
         self.adjustment = adjustment
         self._concessions = concessions
-        self._update_whole(adjustment)
-        share = self._whole.share(1 / adjustment.members, adjustment.margin_kw)
-        price = share.price + self._private_price + adjustment.energy_weight / len(share.price)
+        share = self._shared.remembered(adjustment, lambda: self._share(adjustment))
+        if concessions:
+            share = share.conceding(concessions)
+        if self._private_price.any():
+            weight = self._shared.solver.tolerance if adjustment.least_excess else 1
+            share = replace(share, price=share.price + weight * self._private_price)
+        self.current = share
+
+    def _share(self, adjustment: Adjustment) -> Objective:
+        """What is the same for all agents."""
+        share = self._whole(adjustment).share(1 / adjustment.members, adjustment.margin_kw)
+        price = share.price + adjustment.energy_weight / len(share.price)
         if adjustment.least_excess:
             share = share.least_excess()
             price = price * self._shared.solver.tolerance  # Prices then only break ties.
-        self.current = replace(share.conceding(concessions or {}), price=price)
+        return replace(share, price=price)
 
-    def _update_whole(self, adjustment: Adjustment) -> None:
-        key = (adjustment.members, adjustment.billed_kw, adjustment.measured, adjustment.trial)
-        if key == self._whole_key:
-            return
-        self._whole_key = key
+    def _whole(self, adjustment: Adjustment) -> Objective:
         # A hair under the billed peaks, or each plan's tolerance would ratchet them up.
         hair = 1 - self._shared.solver.tolerance
         billed_kw = adjustment.billed_kw * hair
@@ -64,7 +67,8 @@ class LocalObjective:
         if adjustment.measured:
             values = np.frombuffer(adjustment.measured, "<f8")
             measured = self._shared.formulation.with_peaks_scaled(values, hair)
-        self._whole = self._shared.objective_of_part(adjustment.members, billed_kw, measured)
-        if adjustment.trial:
-            values = np.frombuffer(adjustment.trial, "<f8")
-            self._whole = self._whole.trying(Trial.from_vector(values, len(self._whole.stepped)))
+        whole = self._shared.objective_of_part(adjustment.members, billed_kw, measured)
+        if not adjustment.trial:
+            return whole
+        values = np.frombuffer(adjustment.trial, "<f8")
+        return whole.trying(Trial.from_vector(values, len(whole.stepped)))

@@ -1,5 +1,6 @@
 """The horizon, solver and tariff of a negotiation, which all agents must see alike."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
@@ -18,7 +19,7 @@ from peakmesh_protocol.messages import MAX_FRAME_BYTES, MAX_PARTS, pack
 from peakmesh_protocol.types import Strict, Vector
 
 _USABLE_FRAME_BYTES = 0.9 * MAX_FRAME_BYTES  # The rest is for names and the other fields.
-_MOST_PARTS_KEPT = 8  # A negotiation without faults asks for three.
+_MOST_OBJECTIVES_KEPT = 12  # A negotiation without faults or limits asks for about half as many.
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class SharedSettings:
     _last_change: list[tuple[dict[str, Any], "SharedSettings"]] = field(
         default_factory=list, init=False, repr=False, compare=False
     )
-    _parts: dict[object, Objective] = field(
+    _objectives: dict[Hashable, Objective] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
@@ -69,11 +70,18 @@ class SharedSettings:
             return self.objective
         fraction = members / max(len(self.roster), members)
         key = (fraction, billed_kw, None if measured is None else measured.tobytes())
-        if key not in self._parts:
-            if len(self._parts) == _MOST_PARTS_KEPT:
-                self._parts.clear()
-            self._parts[key] = self.formulation.objective(billed_kw, measured).share(fraction)
-        return self._parts[key]
+        return self.remembered(
+            key, lambda: self.formulation.objective(billed_kw, measured).share(fraction)
+        )
+
+    def remembered(self, key: Hashable, make: Callable[[], Objective]) -> Objective:
+        """What `make` gave for this key. Simulated agents thus make and hold each only once."""
+        if key not in self._objectives:
+            made = make()
+            if len(self._objectives) >= _MOST_OBJECTIVES_KEPT:
+                self._objectives.clear()
+            self._objectives[key] = made
+        return self._objectives[key]
 
     def check_size(self, place: str) -> None:
         """Raises InputError unless the fullest update fits in a frame."""

@@ -80,7 +80,6 @@ class Cheapest:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._general = LocalSolver(Problem.of(program, [], np.zeros(0)))
         self._chain: ChainSolver | None = None
         if program.dynamics and program.cones is None and not len(program.rows):
             self._chain = ChainSolver(program, program.dynamics)
@@ -95,3 +94,7 @@ class Cheapest:
             return fixed + self._chain.least(price[program.slot] * program.draw_kw)
         answer = self._general.solve_exactly(price, np.zeros(0), np.zeros(0))
         return fixed + answer.least if answer else -math.inf
+
+    @cached_property
+    def _general(self) -> LocalSolver:
+        return LocalSolver(Problem.of(self._program, [], np.zeros(0)))

@@ -33,6 +33,8 @@ def coupled_rows(
 
 
 def joined_slack(constraints: Sequence[CouplingConstraint]) -> Slack:
+    if len(constraints) == 1:
+        return constraints[0].slack
     first_rows = np.cumsum([0, *(len(constraint.allowance) for constraint in constraints)])
     return Slack.join([constraint.slack for constraint in constraints], first_rows.tolist())
 

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing.connection import Connection
-from typing import NamedTuple
+from typing import TypeAlias
 
 from peakmesh.fleet.definition import Fleet
 from peakmesh.results.record import RunRecord
@@ -26,13 +26,9 @@ from peakmesh_protocol.messages import Message, decode, encode
 _LOADS_PER_PROCESS = 100
 
 
-class _Frame(NamedTuple):
-    """A message on its way to another process, encoded once for all its receivers there."""
-
-    arrival_s: float
-    sender: str
-    receivers: list[str]
-    data: bytes
+# A message on its way to another process, encoded once for all its receivers there: the time of
+# its arrival, the receivers and the data. A plain tuple pickles several times faster than a class.
+_Frame: TypeAlias = tuple[float, list[str], bytes]
 
 
 @contextmanager
@@ -126,7 +122,8 @@ def _run_shards(
             inboxes = [[] for _ in range(count)]
             for _, frames in answers:
                 for frame in frames:
-                    inboxes[owner[frame.receivers[0]]].append(frame)
+                    _, receivers, _ = frame
+                    inboxes[owner[receivers[0]]].append(frame)
         for pipe in pipes:
             pipe.send(None)
             shard.record.merge(pipe.recv())
@@ -156,17 +153,18 @@ def _advance(
     shard: Simulator, until_s: float, inbox: list[_Frame], owner: dict[str, int]
 ) -> tuple[float, list[_Frame]]:
     """Runs a shard up to `until_s`. Returns its next event's time, and what it sent out."""
-    for frame in inbox:
-        message = decode(frame.data, Message)
-        for receiver in frame.receivers:
-            shard.post(frame.arrival_s, Delivery(frame.sender, receiver, message))
+    for arrival_s, receivers, data in inbox:
+        message = decode(data, Message)
+        for receiver in receivers:
+            shard.post(arrival_s, Delivery(message.sender, receiver, message))
     shard.run(until_s)
     frames: dict[tuple[float, int, int], _Frame] = {}
-    for time_s, (sender, receiver, message) in shard.outgoing:
+    for time_s, (_, receiver, message) in shard.outgoing:
         key = (time_s, id(message), owner[receiver])
         if key not in frames:
-            frames[key] = _Frame(time_s, sender, [], encode(message))
-        frames[key].receivers.append(receiver)
+            frames[key] = (time_s, [], encode(message))
+        _, receivers, _ = frames[key]
+        receivers.append(receiver)
     shard.outgoing.clear()
-    arrivals_s = [frame.arrival_s for frame in frames.values()]
+    arrivals_s = [arrival_s for arrival_s, _, _ in frames.values()]
     return min([shard.next_s, *arrivals_s]), list(frames.values())
