@@ -67,7 +67,6 @@ class TurnSearch:
         self._objective = objective
         self._relaxed_multipliers = multipliers
         self._multipliers = multipliers
-        self._loads = loads
         self._height = height
         self._first_round = first_round
         self._last_round = last_round
@@ -116,7 +115,10 @@ class TurnSearch:
             if not self.best.excess_kw or self._retries == _RETRIES:
                 self.finished = True
                 return None
-            self._retry(round_now)
+            self._phase = "improve"
+            self._retries += 1
+            self._turns_without_gain = 0
+            self._last_round = round_now + _RETRY_ROUNDS
         spent = round_now - self._first_round
         polish = 0 if self._rigid else max(int(_POLISH_SHARE * spent), _FEWEST_POLISH_ROUNDS)
         two_turns = 4 * self._height + 2 * _TURN_ROUNDS
@@ -125,16 +127,6 @@ class TurnSearch:
             self._phase = "polish"
             return self._turn(self.best, 0, (0, 0), round_now, polish)
         return self._improve(latest, self.best, round_now)
-
-    def _retry(self, round_now: int) -> None:
-        """Loads that move together often land on the same room, so now half as many do."""
-        self._phase = "improve"
-        self._retries += 1
-        self._turns_without_gain = 0
-        self._parts = min(2 * self._parts, self._loads)
-        self._pressure_kw[:] = 0
-        self._first_round = round_now
-        self._last_round = round_now + _RETRY_ROUNDS
 
     def _commit(self, latest: Candidate, round_now: int) -> Turn:
         low, high = (
