@@ -18,6 +18,35 @@ from peakmesh_protocol.types import Vector
 
 _DAY_S = 86400
 _FAR_STEP_S = 7200
+_ASK_EVERY_S = 30
+_MOST_FAILURES = 3
+_GIVE_UP_S = 3600
+
+
+class DueRequests:
+    """When the leader of the waves may ask for the sum.
+
+    A link that works only one way spoils every sum. The cars would then wait until the last moment,
+    so after a few failures the site goes by its plans for a while.
+    """
+
+    def __init__(self) -> None:
+        self.next_s = -math.inf
+        self.given_up_until_s = -math.inf
+        self._asked = False
+        self._failures = 0
+
+    def note_wave(self, asks: bool, now_s: float, slot_ends_s: float) -> None:
+        self._asked = asks
+        if asks:
+            self.next_s = min(now_s + _ASK_EVERY_S, slot_ends_s)
+
+    def note_answer(self, has_sum: bool, now_s: float) -> None:
+        if self._asked:
+            self._failures = 0 if has_sum else self._failures + 1
+        if self._failures == _MOST_FAILURES:
+            self._failures = 0
+            self.given_up_until_s = now_s + _GIVE_UP_S
 
 
 def has_alike_slots(shared: SharedSettings) -> bool:

@@ -172,6 +172,18 @@ def test_a_plan_that_was_cut_short_does_not_raise_the_billed_peak():
     assert site.run(1200)[-120:].mean() <= 12.05
 
 
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_a_car_park_charges_evenly_also_if_its_sums_never_come_out(spoilt):
+    cars = [charger(name, 4, leave_s=3300) for name in "ab"]
+    site = site_of(*cars, billed_kw=0, declared_kw=2, rest_kw=2, step_s=5, meter_s=5)
+    if spoilt:
+        site["b"].estimator.due_kwh = lambda *_: np.zeros(1)
+    total_kw = site.run(3300)
+    assert site["a"].estimator.by_deadlines != spoilt
+    assert total_kw[: 11 * 60].reshape(11, 60).mean(axis=1).max() <= 1.1 * (2 + 8 * 3600 / 3300)
+    assert [site.devices[name].energy_kwh for name in "ab"] == pytest.approx([4, 4], abs=0.02)
+
+
 def wired_site(loads, circuits=(), meters=(), rests=(), **tariff):
     tables = [METER, *meters, *(table for table, _ in loads)]
     tariff |= {"demand_charge_per_kw": 1, "billed_peak_kw": 50}

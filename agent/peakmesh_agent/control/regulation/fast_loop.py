@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from peakmesh_agent.control.deadlines import due_times_s
+from peakmesh_agent.control.deadlines import DueRequests, due_times_s
 from peakmesh_agent.control.estimators.base import StateEstimator
 from peakmesh_agent.control.regulation.branches import Branch
 from peakmesh_agent.control.regulation.curves import add_bids, divide_grant
@@ -17,7 +17,6 @@ from peakmesh_protocol.wave_messages import Bid, BranchBid, BranchGrant, Curve, 
 from peakmesh_protocol.waves import Waves
 
 _SITE_METER, _CIRCUIT_METER, _LOAD = range(3)
-_ASK_EVERY_S = 30  # For the energy that is due, while the bill holds cars back.
 
 
 class Participant(Protocol):
@@ -64,7 +63,7 @@ class FastLoop:
         self._may_lead = False
         self._started_s = -math.inf
         self._due_s = -math.inf
-        self._ask_s = -math.inf  # When we may ask for the energy that is due again.
+        self._requests = DueRequests()
         self._following_up = False
         self._own_bid = Bid(members=1, branches={})
 
@@ -90,7 +89,8 @@ class FastLoop:
 
     def poll(self, now_s: float) -> None:
         if now_s < self._started_s:  # The clock was set back.
-            self._started_s = self._due_s = self._ask_s = -math.inf
+            self._started_s = self._due_s = -math.inf
+            self._requests = DueRequests()
         if self._estimator.by_deadlines and not self.running(now_s):
             self._estimator.by_deadlines = False
         self.waves.poll(now_s)
@@ -99,8 +99,7 @@ class FastLoop:
             self._started_s = now_s
             self._due_s = min(now_s + self._timing.period_s, slot_ends_s)
             asks_due = self._wants_due(now_s)
-            if asks_due:
-                self._ask_s = min(now_s + _ASK_EVERY_S, slot_ends_s)
+            self._requests.note_wave(asks_due, now_s, slot_ends_s)
             self.waves.start(now_s, rank=self._rank, asks_due=asks_due)
 
     def bid(self, children: list[Bid], now_s: float) -> Bid:
@@ -109,6 +108,7 @@ class FastLoop:
         own = self._participant.bid(plan, now_s) if self._participant else _fixed_bid(plan)
         opted_out = plan.setpoint is not None and plan.setpoint.source == "opted_out"
         by_deadlines = plan.slots_are_alike and self._estimator.needs_no_plan and not opted_out
+        by_deadlines &= now_s >= self._requests.given_up_until_s
         self._own_bid = Bid(members=1, branches={self._branch: own}, by_deadlines=by_deadlines)
         return add_bids([self._own_bid, *children])
 
@@ -119,6 +119,7 @@ class FastLoop:
 
     def decide(self, total: Bid, due: Vector | None, now_s: float) -> Grant | None:
         self.leads = True
+        self._requests.note_answer(due is not None, now_s)
         plan = self._replanner.plan_at(now_s)
         grant = self._regulator.decide(total, due, plan, self._roster, now_s)
         # At most every other wave is an extra one.
@@ -143,7 +144,7 @@ class FastLoop:
     def _wants_due(self, now_s: float) -> bool:
         """Whether the peak must rise matters only while it holds cars back."""
         wave = self._regulator.last_wave
-        return wave.by_deadlines and "billed_peak" in wave.causes and now_s >= self._ask_s
+        return wave.by_deadlines and "billed_peak" in wave.causes and now_s >= self._requests.next_s
 
     @property
     def _next_wave_s(self) -> float:
