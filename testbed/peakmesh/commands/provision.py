@@ -13,7 +13,9 @@ from peakmesh.deploy.layout import Layout, ProvisionOptions, lay_out, port_warni
 from peakmesh.deploy.names import COMPOSE_FILE, COORDINATOR, OBSERVER
 from peakmesh.fleet.definition import Fleet
 from peakmesh.fleet.doubts import deployment_doubts
+from peakmesh.fleet.fail_safety import fail_safety_doubts
 from peakmesh.fleet.file import load_fleet
+from peakmesh.simulation.fallbacks import first_fallbacks_kw
 from peakmesh.ui.console.fleet_summary import describe_fleet
 from peakmesh.ui.console.warnings import warn
 from peakmesh_protocol.errors import InputError
@@ -62,6 +64,7 @@ def execute(options: Namespace) -> int:
     layout = lay_out(fleet, choices)
     access = DeviceAccess(fleet, layout, options.fleet.parent)
     warn([*fleet.warnings, *deployment_doubts(fleet), *port_warnings(layout), *access.warnings])
+    warn(list(fail_safety_doubts(fleet, first_fallbacks_kw(fleet))))
     if options.compose:
         _write_compose(fleet, layout, choices, options.fleet, options.compose)
         steps = [f"docker compose -f {shlex.quote(str(options.compose))} up"]

@@ -27,6 +27,13 @@ def test_check_warns_of_all_that_could_break_the_limit_after_a_failure(tmp_path)
     assert "add up to 13.00 kW, so a failure could exceed the limit of 12 kW" in warnings
 
 
+def test_provision_warns_of_it_too(tmp_path):
+    check(tmp_path, METER, room(device={"relay": True, "command": PLUG}))
+    [path] = tmp_path.glob("*.toml")
+    done = peakmesh("provision", path, "--out", tmp_path / "site", "--loopback", "7000")
+    assert done.returncode == 0 and "'room' cannot fail safe" in done.stderr
+
+
 def test_a_fallback_that_the_load_cannot_run_at_is_refused(tmp_path):
     done = check(tmp_path, car(fallback_kw=9))
     assert done.returncode == 2 and "fallback_kw is 9" in done.stderr
