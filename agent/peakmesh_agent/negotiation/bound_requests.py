@@ -53,9 +53,11 @@ class BoundRequests:
     mean multipliers, and those between get one if it promises something.
     """
 
-    def __init__(self, members: int) -> None:
+    def __init__(self, members: int, *, averaging: bool) -> None:
+        """Without `averaging`, the multipliers that `ask` gets are an average already."""
         self.pending: dict[int, _Request] = {}  # By round.
         self._members = members
+        self._averaging = averaging
         self._checks = 0
         self._mean = np.zeros(0)
         self._peak_widths = cycle(_PEAK_WIDTHS)
@@ -63,10 +65,10 @@ class BoundRequests:
     def ask(self, proof: Proof, multipliers: Vector, round_number: int, last: bool) -> list[Vector]:
         """Prices for every agent to find its cheapest schedule under; none, to skip this check."""
         self._checks += 1
-        weight = _AVERAGING / self._checks
-        self._mean = (
-            multipliers if weight >= 1 else self._mean + weight * (multipliers - self._mean)
-        )
+        if self._averaging and self._checks > _AVERAGING:
+            self._mean = self._mean + _AVERAGING / self._checks * (multipliers - self._mean)
+        else:
+            self._mean = multipliers
         in_turn = last or self._checks % 2 == 1
         bounds = self._bounds(proof, in_turn=in_turn, last=last)
         if bounds:

@@ -224,6 +224,7 @@ class ConvergenceMonitor:
                 tolerance=self._shared.solver.tolerance,
                 members=self._members,
                 breaking_ties=self._energy_weight == TIE_BREAK_WEIGHT,
+                averages_multipliers=self._shared.solver.method == "admm",  # In ddpm, agents do.
                 live_baseline_kw=totals.uncontrolled_kw if self._shared.live else None,
             )
         objective = self._stages.proof.objective

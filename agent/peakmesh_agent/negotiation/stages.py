@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from peakmesh_agent.negotiation.bound_requests import BoundRequests
 from peakmesh_agent.negotiation.overload import Overload
@@ -34,17 +35,18 @@ class Stages:
         tolerance: float,
         members: int,
         breaking_ties: bool,
+        averages_multipliers: bool,
         live_baseline_kw: Vector | None = None,  # A live fleet's uncontrolled total.
     ) -> None:
         self.search = search
         self.overload: Overload | None = None
         self._objective = objective
-        self._members = members
+        self._new_bound_requests = partial(BoundRequests, members, averaging=averages_multipliers)
         self._live_baseline_kw = live_baseline_kw
         self._round = first.round  # The latest that was checked.
         self._last_round = math.inf  # Of this stage.
         self.proof = Proof(self._stage_objective(), tolerance, first, breaking_ties=breaking_ties)
-        self.bound_requests = BoundRequests(members)
+        self.bound_requests = self._new_bound_requests()
 
     @property
     def best(self) -> Candidate:
@@ -117,7 +119,7 @@ class Stages:
         first = first.under(objective)
         breaking_ties = self.proof.breaking_ties
         self.proof = Proof(objective, self.proof.tolerance, first, breaking_ties=breaking_ties)
-        self.bound_requests = BoundRequests(self._members)
+        self.bound_requests = self._new_bound_requests()
         self._last_round = self._round + _ROUNDS_PER_STAGE
         if self.search and with_new_limits:
             self.search.best = None
