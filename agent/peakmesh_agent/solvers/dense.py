@@ -1,5 +1,7 @@
 """daqp: an active-set method that starts from the last round's answer."""
 
+from weakref import WeakValueDictionary
+
 import daqp
 import numpy as np
 
@@ -10,6 +12,8 @@ _PROXIMAL = 1e-3  # Pulls towards the last answer, which makes the problem stric
 _SOFT = 8  # daqp's flag for a row that may be violated, at a quadratic cost.
 _HUGE = 1e30  # Its infinity.
 
+_identities: WeakValueDictionary[int, Vector] = WeakValueDictionary()  # By size.
+
 
 class DenseSolver:
     """The objective is scaled so that its Hessian is the identity, whatever `penalty_sum` is."""
@@ -17,16 +21,11 @@ class DenseSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._own_size = problem.program.size
-        own, lower, upper = problem.program.dense_rows()
-        coupling = problem.coupling()
-        matrix = np.vstack(
-            [np.pad(own, ((0, 0), (0, len(problem.slack.price)))), coupling.dense(problem.size)]
-        )
-        lower = np.r_[problem.lower, lower, coupling.lower].clip(-_HUGE)
-        self._upper = np.r_[problem.upper, upper, coupling.upper].clip(None, _HUGE)
-        self._rhs_kw = self._upper[-len(coupling) :]  # A view, to write through.
+        matrix, lower, self._upper = _dense_constraints(problem)
+        soft = slice(-len(problem.coupled), None)
+        self._rhs_kw = self._upper[soft]  # A view, to write through.
         sense = np.zeros(len(lower), np.intc)
-        sense[-len(coupling) :] = _SOFT
+        sense[soft] = _SOFT
         self._last = np.zeros(problem.size)
         self._cost = np.zeros(problem.size)
         self._price: Vector | None = None  # With the next, what `_cost` was worked out from.
@@ -34,7 +33,7 @@ class DenseSolver:
         self._model = daqp.Model()
         self._model.settings = {"rho_soft": _PROXIMAL}
         status, _ = self._model.setup(
-            np.eye(problem.size), self._last, matrix, self._upper, lower, sense
+            _identity(problem.size), self._last, matrix, self._upper, lower, sense
         )
         self._ready = status >= 0
         if self._ready:
@@ -59,3 +58,25 @@ class DenseSolver:
         self._last = answer
         multipliers = info["lam"][-rhs_kw.size :] * (_PROXIMAL / penalty_sum)
         return answer[: self._own_size], multipliers
+
+
+def _identity(size: int) -> Vector:
+    """daqp keeps hold of the Hessian, so the solvers of one process share it."""
+    identity = _identities.get(size)
+    if identity is None:
+        identity = _identities[size] = np.eye(size)
+    return identity
+
+
+def _dense_constraints(problem: Problem) -> tuple[Vector, Vector, Vector]:
+    """The load's own rows and then the coupling rows, with bounds for variables and then rows."""
+    own, lower, upper = problem.program.dense_rows()
+    coupling = problem.coupling()
+    matrix = np.zeros((len(own) + len(coupling), problem.size))
+    matrix[: len(own), : problem.program.size] = own
+    np.add.at(matrix, (len(own) + coupling.row, coupling.column), coupling.value)
+    return (
+        matrix,
+        np.maximum(np.concatenate((problem.lower, lower, coupling.lower)), -_HUGE),
+        np.minimum(np.concatenate((problem.upper, upper, coupling.upper)), _HUGE),
+    )
