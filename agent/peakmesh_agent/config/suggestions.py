@@ -6,7 +6,6 @@ such a hint gets a valid file that says something else.
 
 import re
 from collections.abc import Iterable
-from difflib import SequenceMatcher
 
 _ALIKE = 0.75  # One wrong letter in four.
 _SHORTEST_ABBREVIATION = 3
@@ -63,6 +62,8 @@ def _alike(typed: str, word: str) -> bool:
     shorter, longer = sorted([typed, word], key=len)
     abbreviates = len(shorter) >= _SHORTEST_ABBREVIATION and longer.startswith(shorter)
     swapped = sorted(typed) == sorted(word)
+    from difflib import SequenceMatcher  # An agent with a sound config is spared its memory.
+
     return abbreviates or swapped or SequenceMatcher(None, typed, word).ratio() >= _ALIKE
 
 

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
-from difflib import get_close_matches
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -30,6 +29,8 @@ def _check_zone(name: str) -> str:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         places = sorted(zone for zone in available_timezones() if "/" in zone)  # CEST is not EST.
+        from difflib import get_close_matches  # An agent with a sound config is spared its memory.
+
         close = get_close_matches(name, places, 1, 0.5) or ["Europe/Paris"]
         raise ValueError(f"{name!r} is no time zone: use a name such as {close[0]!r}") from None
     return name
