@@ -128,6 +128,16 @@ def test_a_silent_car_is_thought_to_be_like_those_that_came_at_that_hour():
         post.estimator.observe("plugged", 0, at(14, hour + 0.01))
 
 
+def test_short_stays_that_need_little_do_not_hurry_every_silent_car():
+    post = Post()
+    for day in range(14):
+        short = day % 2
+        post.live_through([day], came=8, left=10 if short else 20, energy_kwh=2 if short else 12)
+    post.controller.observe("plugged", 1, at(14, 8))
+    car = post.estimator.parked_car()
+    assert car.departure.timestamp() == pytest.approx(at(14, 8 + car.energy_kwh))  # At 1 kW.
+
+
 def test_a_charger_that_measures_nothing_does_not_learn_from_its_own_guesses():
     post = Post(energy_kwh=12)
     post.estimator.observe("plugged", 1, at(0, 8))

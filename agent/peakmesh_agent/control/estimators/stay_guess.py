@@ -10,9 +10,7 @@ from peakmesh_protocol.types import Vector
 
 _TOP_UP = 0.25  # Of the usual need, and of the usual stay: so the pace stays the same.
 _STAYS_NEEDED = 3
-_LEAVE_SOONER = (
-    0.2  # The share of cars that leave before the guess. A late guess leaves them short.
-)
+_NEED_MORE_POWER = 0.2  # The share of cars that the guessed power would have left short.
 _LIKE_HOURS = 2  # Cars that came within about this much of the same time of day count most.
 _UNLIKE = 0.02  # What the others count for.
 _SHORTEST_GUESS_S = 900
@@ -40,10 +38,15 @@ class StayGuesser:
         need_kwh = self.still_needed_kwh(now_s, 0)
         if need_kwh is None:
             return Guess(self._energy_kwh, now_s + self._stay_s)
-        stays_s = like.departure_s - like.arrival_s
-        order = stays_s.argsort()
-        place = np.searchsorted(weight[order].cumsum(), _LEAVE_SOONER * weight.sum())
-        return Guess(need_kwh, now_s + max(float(stays_s[order][place]), _SHORTEST_GUESS_S))
+        # Short stays mostly need little, so it is their power that counts, and not their length.
+        drew = like.energy_kwh > 0
+        stays_s = (like.departure_s - like.arrival_s)[drew]
+        s_per_kwh = stays_s / like.energy_kwh[drew]
+        order = s_per_kwh.argsort()
+        cumulative = weight[drew][order].cumsum()
+        place = np.searchsorted(cumulative, _NEED_MORE_POWER * cumulative[-1])
+        stay_s = min(need_kwh * s_per_kwh[order][place], stays_s.max())
+        return Guess(need_kwh, now_s + max(float(stay_s), _SHORTEST_GUESS_S))
 
     def still_needed_kwh(self, arrival_s: float, drawn_kwh: float) -> float | None:
         """The mean of what the cars that drew this much went on to draw. None if too few did."""
