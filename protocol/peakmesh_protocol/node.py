@@ -290,12 +290,13 @@ class Node:
         return [self._parent] if self._parent else []
 
     def _drop(self, names: list[str], why: str, now_s: float, *, for_good: bool = False) -> None:
-        if self.adopted and not self.was_final:
+        keeps_plan = self.was_final and {*self.membership.active()} <= {*names}
+        if self.adopted and not keeps_plan:
             why += "; it may have finished with a plan that we adopted and now give up"
         for name in names:
             self.membership.drop(name, for_good=for_good)
             self.warnings.append(f"dropped {name}: {why}")
-        if self.was_final and self.adopted and not self.membership.active():
+        if self.adopted and keeps_plan:
             self._close(self.adopted, now_s)  # They finished while we restarted.
         elif names:
             self._open(self.epoch + 1, now_s)

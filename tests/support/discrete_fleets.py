@@ -3,6 +3,7 @@
 import itertools
 import math
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -99,7 +100,8 @@ class DiscreteOracle(Oracle):
             whole += [0] * 2 * len(eye) + [1] * count
         base = sum(self.loads[name].base for name in names)
         total = np.hstack(totals)
-        answer = milp(
+        solve = partial(
+            milp,
             [*self._price @ total, self._charge],
             constraints=[
                 LinearConstraint(np.pad(block_diag(*own), ((0, 0), (0, 1))), low, high),
@@ -108,8 +110,10 @@ class DiscreteOracle(Oracle):
             ],
             bounds=Bounds([0] * len(most) + [self._billed_kw], [*most, np.inf]),
             integrality=[*whole, 0],
-            options={"mip_rel_gap": 0},
         )
+        answer = solve(options={"mip_rel_gap": 0})
+        if answer.status == 4:  # HiGHS's presolve fails on a few of these.
+            answer = solve(options={"mip_rel_gap": 0, "presolve": False})
         assert answer.status in (0, 2), answer.message
         return answer.fun + self._price @ base if answer.success else np.inf
 

@@ -5,7 +5,8 @@ from support.fleets import car, fleet, room
 from support.trial import Trial
 
 
-@pytest.mark.parametrize("seed", range(24))
+# In 70, the root restarts with a final plan, and gives it up for an agent that had been missing.
+@pytest.mark.parametrize("seed", [*range(24), 70])
 def test_a_slice_of_the_campaign(seed):
     assert run(seed)[1] == {}
 
