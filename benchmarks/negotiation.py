@@ -41,30 +41,30 @@ def _replay(source: object, warm: bool) -> Replay:
     return replay_fleet(peakmesh.load_fleet(source), warm=warm)
 
 
-def _warm_and_cold(title: str, source: object) -> Iterator[str]:
-    with ProcessPoolExecutor(2) as pool:
-        warm, cold = pool.map(_replay, [source] * 2, [True, False])
-    fleet = peakmesh.load_fleet(source)
-    hindsight_kw = central_total_kw(fleet)
-    short = sum(bool(load.shortfall) for load in warm.plan.loads.values())
-    yield (
-        f"{title}, {len(fleet.names)} loads: peak {warm.plan.uncontrolled_peak_kw:.1f} kW "
-        f"uncontrolled, {warm.plan.peak_kw:.1f} live, {hindsight_kw.max():.1f} in hindsight; "
-        f"{short} short; {len(warm.rounds)} replans"
+def _peaks(source: object, replay: Replay) -> str:
+    plan = replay.plan
+    hindsight_kw = central_total_kw(peakmesh.load_fleet(source))
+    short = sum(bool(load.shortfall) for load in plan.loads.values())
+    return (
+        f"{len(plan.loads)} loads: peak {plan.uncontrolled_peak_kw:.1f} kW uncontrolled, "
+        f"{plan.peak_kw:.1f} live, {hindsight_kw.max():.1f} in hindsight; "
+        f"{short} short; {len(replay.rounds)} replans"
     )
-    for name, average in [("median", median), ("mean", np.mean)]:
-        ours, theirs = average(warm.rounds), average(cold.rounds)
-        yield f"  {name} rounds: {ours:.0f} warm, {theirs:.0f} cold, ratio {ours / theirs:.2f}"
 
 
 def warm() -> Iterator[str]:
-    street = generate(14, seed=1, slots=48, slot_minutes=30)
-    yield from _warm_and_cold("a generated street", street | {"live": {"window_slots": 24}})
-    yield from _warm_and_cold("garage", EXAMPLES / "garage.toml")
+    street = generate(14, seed=1, slots=48, slot_minutes=30) | {"live": {"window_slots": 24}}
+    with ProcessPoolExecutor(2) as pool:
+        warm, cold = pool.map(_replay, [street] * 2, [True, False])
+    yield _peaks(street, warm)
+    for name, average in [("median", median), ("mean", np.mean)]:
+        ours, theirs = average(warm.rounds), average(cold.rounds)
+        yield f"{name} rounds: {ours:.0f} warm, {theirs:.0f} cold, ratio {ours / theirs:.2f}"
 
 
 def week() -> Iterator[str]:
-    yield from _warm_and_cold("a week of sessions", EXAMPLES / "garage-week.toml")
+    source = EXAMPLES / "garage-week.toml"
+    yield _peaks(source, _replay(source, warm=True))
 
 
 def _height(count: int) -> int:
