@@ -74,7 +74,7 @@ def _dense_constraints(problem: Problem) -> tuple[Vector, Vector, Vector]:
     coupling = problem.coupling()
     matrix = np.zeros((len(own) + len(coupling), problem.size))
     matrix[: len(own), : problem.program.size] = own
-    np.add.at(matrix, (len(own) + coupling.row, coupling.column), coupling.value)
+    matrix[len(own) :] = coupling.dense(problem.size)
     return (
         matrix,
         np.maximum(np.concatenate((problem.lower, lower, coupling.lower)), -_HUGE),

@@ -66,7 +66,7 @@ class StayHistory:
             self._changed(today)
 
     def record(
-        self, arrival_s: float, departure_s: float, energy_kwh: float, unused_kwh: float = 0
+        self, arrival_s: float, departure_s: float, energy_kwh: float, unused_kwh: float
     ) -> None:
         if 0 <= arrival_s < departure_s < 1e10:
             self.watch(arrival_s)
